@@ -1,0 +1,1 @@
+"""Completers, as Lightning modules."""

@@ -1,0 +1,30 @@
+"""Whatever runs a job: training, fitting, evaluation, plots and the command line."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scmc_trainers.data import RatingsDataModule
+    from scmc_trainers.evaluation import evaluate
+    from scmc_trainers.fitting import fit
+    from scmc_trainers.training import train
+
+__all__ = ["RatingsDataModule", "evaluate", "fit", "train"]
+
+_HOMES = {
+    "RatingsDataModule": "data",
+    "evaluate": "evaluation",
+    "fit": "fitting",
+    "train": "training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `scmc --help` does not wait for torch.
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
