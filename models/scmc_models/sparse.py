@@ -1,0 +1,107 @@
+"""Products with a sparse ratings matrix, in memory linear in the ratings."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+__all__ = ["SparseRows", "both_sides", "pack", "top_singular", "unpack"]
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """A matrix in compressed rows: row r holds the entries `offsets[r]:offsets[r + 1]`."""
+
+    offsets: Tensor
+    indices: Tensor
+    values: Tensor
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def counts(self) -> Tensor:
+        return self.offsets.diff()
+
+    def sum(self, table: Tensor, weights: Tensor | None = None) -> Tensor:
+        """`[rows, k]`: Σ weights[e] · table[indices[e]] over each row's entries e."""
+        # This is CSR @ dense. Unlike torch's sparse product it runs on every device.
+        return embedding_bag(
+            self.indices,
+            table.contiguous(),
+            self.offsets,
+            mode="sum",
+            per_sample_weights=None if weights is None else weights.to(table.dtype),
+            include_last_offset=True,
+        )
+
+    def blocks(self, size: int, shard: tuple[int, int]) -> Iterator[tuple[slice, "SparseRows"]]:
+        """Blocks of at most `size` rows. Process `shard[0]` of `shard[1]` gets its own."""
+        rank, world = shard
+        size = max(1, min(size, -(-len(self) // world)))
+        for start in range(rank * size, len(self), world * size):
+            offsets = self.offsets[start : start + size + 1]
+            entries = slice(int(offsets[0]), int(offsets[-1]))
+            block = SparseRows(offsets - offsets[0], self.indices[entries], self.values[entries])
+            yield slice(start, start + len(block)), block
+
+
+def both_sides(
+    rows: Tensor, cols: Tensor, values: Tensor, shape: tuple[int, int], device: torch.device
+) -> tuple[SparseRows, SparseRows]:
+    """The matrix by user and by item, from entries that are sorted by item."""
+    index = torch.int32 if len(values) < 2**31 else torch.int64
+
+    def compress(own: Tensor, size: int, others: Tensor, entries: Tensor) -> SparseRows:
+        offsets = torch.cat([own.new_zeros(1), own.bincount(minlength=size).cumsum(0)])
+        return SparseRows(offsets.to(device, index), others.to(device, index), entries.to(device))
+
+    order = rows.argsort(stable=True)
+    by_user = compress(rows, shape[0], cols.to(index)[order], values[order])
+    return by_user, compress(cols, shape[1], rows, values)
+
+
+@lru_cache(maxsize=16)
+def _triangle(k: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    with torch.inference_mode(False):
+        i, j = torch.tril_indices(k, k, device="cpu")
+        position = torch.empty(k, k, dtype=torch.long, device="cpu")
+        position[i, j] = position[j, i] = torch.arange(len(i), device="cpu")
+        return (i * k + j).to(device), position.flatten().to(device)
+
+
+def pack(matrices: Tensor) -> Tensor:
+    """`[n, k, k]` symmetric matrices as `[n, k (k + 1) / 2]` lower triangles."""
+    lower = _triangle(matrices.shape[-1], matrices.device)[0]
+    return matrices.flatten(1).gather(1, lower.expand(len(matrices), -1))
+
+
+def unpack(triangles: Tensor) -> Tensor:
+    """The inverse of `pack`."""
+    k = int((2 * triangles.shape[1]) ** 0.5)
+    position = _triangle(k, triangles.device)[1]
+    return triangles.gather(1, position.expand(len(triangles), -1)).view(-1, k, k)
+
+
+def top_singular(
+    by_user: SparseRows, by_item: SparseRows, left: Tensor, right: Tensor, k: int, pattern: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """About the top `k` singular triplets of `diag(left) A diag(right)`, by subspace iteration.
+
+    `A` holds the ratings or, if `pattern`, ones. Returns `[users, k]`, `[k]` and `[items, k]`.
+    """
+    k = min(k, len(by_user), len(by_item))
+    width = min(k + 4, len(by_user), len(by_item))
+    # A fixed start gives every process the same answer, and leaves the global state alone.
+    start = torch.Generator().manual_seed(0)
+    basis = torch.randn(len(by_item), width, generator=start, dtype=torch.float32, device="cpu")
+    basis, left, right = basis.to(left), left[:, None], right[:, None]
+    weights = (None, None) if pattern else (by_user.values, by_item.values)
+    for _ in range(4):
+        users = torch.linalg.qr(left * by_user.sum(right * basis, weights[0])).Q
+        basis = right * by_item.sum(left * users, weights[1])
+    items, values, rotation = torch.linalg.svd(basis, full_matrices=False)
+    return (users @ rotation.T)[:, :k], values[:k], items[:, :k]

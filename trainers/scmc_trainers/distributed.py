@@ -1,0 +1,79 @@
+"""Keeping the processes of a distributed Trainer in step outside `Trainer.fit`."""
+
+import pickle
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch.distributed
+from lightning.pytorch import Trainer
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
+
+from scmc_torch.errors import InputError, ModelError
+from scmc_torch.randomness import resolve_seed
+from scmc_torch.registry import one_line
+
+__all__ = ["check_trainer", "on_first_process", "shared_seed"]
+
+T = TypeVar("T")
+
+
+def check_trainer(trainer: object) -> None:
+    if trainer is not None and not isinstance(trainer, Trainer):
+        kind = f"{type(trainer).__module__}.{type(trainer).__name__}"
+        raise InputError(f"trainer must be a lightning.pytorch.Trainer, got {kind}")
+
+
+def _connected() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
+def shared_seed(trainer: Trainer | None, seed: int | None) -> int:
+    """The first process's seed on every process, and a fresh one for `None`.
+
+    Processes with different seeds would draw different splits, and each would train on the
+    others' calibration ratings. To agree on one, this starts and connects the processes, which
+    Lightning would otherwise leave until `Trainer.fit`.
+    """
+    check_trainer(trainer)
+    seed = resolve_seed(seed)
+    if trainer is None or trainer.world_size == 1:
+        return seed
+    strategy = trainer.strategy
+    if not _connected():
+        if isinstance(strategy.launcher, _MultiProcessingLauncher):
+            return seed  # spawned and forked workers inherit whatever this process draws
+        if strategy.launcher is not None:
+            strategy.launcher.launch(lambda: None, trainer=trainer)
+        strategy.setup_environment()
+    return int(strategy.broadcast(seed))
+
+
+def on_first_process(trainer: Trainer | None, function: Callable[[], T]) -> T:
+    """Run `function()` once, on rank 0, and give every process its result or its error.
+
+    The result is pickled on its way to the other processes.
+    """
+    if trainer is None or trainer.world_size == 1 or not _connected():
+        return function()
+    if not trainer.is_global_zero:
+        failed, outcome = pickle.loads(trainer.strategy.broadcast(b""))
+        if failed:
+            raise outcome
+        return outcome
+    try:
+        result = function()
+        message = pickle.dumps((False, result))
+    except Exception as error:
+        trainer.strategy.broadcast(_pickled_error(error))
+        raise
+    trainer.strategy.broadcast(message)
+    return result
+
+
+def _pickled_error(error: Exception) -> bytes:
+    try:
+        message = pickle.dumps((True, error))
+        pickle.loads(message)
+    except Exception:
+        return pickle.dumps((True, ModelError(f"the first process failed: {one_line(error)}")))
+    return message

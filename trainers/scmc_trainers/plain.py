@@ -1,0 +1,97 @@
+"""Training a plain `nn.Module`, which brings no loss and no optimiser."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from scmc_models.base import Batch, Completer, check_number
+from scmc_torch.completer import Rescaled, as_column, predict_entries
+from scmc_torch.errors import ModelError
+from scmc_torch.ratings import Ratings
+
+__all__ = ["PlainTraining"]
+
+PROBE = 4096
+
+
+def _choose_units(outputs: Tensor, values: Tensor, mean: float, std: float) -> tuple[float, float]:
+    """The `(shift, spread)` to apply to a module, judged by its outputs before training."""
+    centre, width = float(outputs.mean()), float(outputs.std(correction=0))
+    if float(((outputs - values) / std).square().mean()) < 0.9:
+        return 0.0, 1.0  # it has been trained before
+    if abs(centre - mean) >= abs(centre) or abs(centre) < width / 4:
+        return mean, std
+    # It adds the mean itself, or squashes its output into the scale. Stretch it about the mean
+    # only if steps of ordinary size would take too long to cover the ratings' spread.
+    return (mean * (1 - std), std) if std > 10 and width < std / 50 else (0.0, 1.0)
+
+
+class PlainTraining(Completer):
+    """Fits a module by Adam on the squared error, and halves the rate when progress stalls.
+
+    Args:
+        module: Any module with `forward(rows, cols)` that returns `[n]` or `[n, 1]`.
+        learning_rate: Adam's initial rate.
+        weight_decay: The precision λ of a Gaussian prior on the tables that have a row for each
+            user or item. The penalty is λ σ² ‖table‖² / n for n ratings with a training error of
+            σ², so it fades on clean data.
+    """
+
+    patience = 8
+
+    def __init__(
+        self,
+        module: nn.Module,
+        shape: tuple[int, int],
+        learning_rate: float = 1e-2,
+        weight_decay: float = 10.0,
+    ) -> None:
+        super().__init__(*shape)
+        self.learning_rate = check_number(learning_rate, "learning_rate")
+        self.weight_decay = check_number(weight_decay, "weight_decay", zero=True)
+        self.rescaled = module if isinstance(module, Rescaled) else Rescaled(module)
+        self.keeps_units = isinstance(module, Rescaled)
+        if not any(parameter.requires_grad for parameter in module.parameters()):
+            raise ModelError(
+                f"{type(module).__name__} has no parameters to train; "
+                "pass a finished model to calibrate instead"
+            )
+
+    def prepare(self, ratings: Ratings) -> None:
+        super().prepare(ratings)
+        module = self.rescaled.module
+        if callable(prepare := getattr(module, "prepare", None)):
+            prepare(ratings)
+        self.n_ratings = len(ratings)
+        probe = slice(None, None, max(1, len(ratings) // PROBE))
+        rows, cols = ratings.rows[probe].contiguous(), ratings.cols[probe].contiguous()
+        outputs = predict_entries(module, rows, cols)
+        if not self.keeps_units and outputs.isfinite().all():
+            shift, spread = _choose_units(outputs, ratings.values[probe], self.shift, self.spread)
+            self.rescaled.shift.fill_(shift)
+            self.rescaled.spread.fill_(spread)
+
+    def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return as_column(self.rescaled(rows, cols), len(rows))
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        loss = super().training_step(batch, batch_idx)
+        self.noise = loss.detach().clamp(max=1)
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        rate = 2 * self.weight_decay / self.n_ratings * self.noise
+        for parameter in self.parameters():
+            if parameter.grad is None:
+                continue
+            if parameter.grad.is_sparse:  # Adam refuses sparse gradients
+                parameter.grad = parameter.grad.to_dense()
+            if parameter.ndim and len(parameter) in (self.n_users, self.n_items):
+                parameter.grad.addcmul_(parameter.detach(), rate.to(parameter.dtype))
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), lr=self.learning_rate)
+        halving = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=2)
+        scheduler = {"scheduler": halving, "monitor": "val_loss", "strict": False}
+        return {"optimizer": optimizer, "lr_scheduler": scheduler}
