@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-__all__ = ["SparseRows", "both_sides", "pack", "top_singular", "unpack"]
+__all__ = ["SparseRows", "add_across", "both_sides", "pack", "top_singular", "unpack"]
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,13 @@ class SparseRows:
             entries = slice(int(offsets[0]), int(offsets[-1]))
             block = SparseRows(offsets - offsets[0], self.indices[entries], self.values[entries])
             yield slice(start, start + len(block)), block
+
+
+def add_across(part: Tensor, shard: tuple[int, int]) -> Tensor:
+    """The sum of every process's `part`, in place."""
+    if shard[1] > 1:
+        torch.distributed.all_reduce(part)
+    return part
 
 
 def both_sides(

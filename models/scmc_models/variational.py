@@ -1,0 +1,152 @@
+"""The closed-form updates of variational Bayesian matrix factorization.
+
+Each user has a vector x = [bias, factors] of length d, and so has each item. Seen from the other
+side, a rating is `x · [1, factors'] + bias' + noise`. All that an update needs from the other side
+is therefore E[w wᵀ] for w = [1, factors', bias'], summed over the entries of a row. These second
+moments are kept as packed triangles, so the sums are one sparse product.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from scmc_models.sparse import SparseRows, add_across, pack, top_singular, unpack
+
+__all__ = ["Posterior", "Prior", "fit_prior", "pattern_features", "point_moments", "update_side"]
+
+BLOCK_CELLS = 1 << 19
+"""Numbers in one block of d × d matrices, which should stay in the processor's cache."""
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+
+class Prior(NamedTuple):
+    """x ~ N(mean[row], covariance), with `[rows, d]` and `[d, d]`."""
+
+    mean: Tensor
+    covariance: Tensor
+
+
+class Posterior(NamedTuple):
+    """One side after an update.
+
+    Attributes:
+        mean: `[rows, d]`, E[x].
+        moments: `[rows, (d + 1)(d + 2) / 2]`, the packed E[w wᵀ].
+        uncertainty: `[d, d]`, the sum of Cov[x] over the rows that have ratings.
+        squared_error: The sum over ratings of E[(rating - prediction)²].
+    """
+
+    mean: Tensor
+    moments: Tensor
+    uncertainty: Tensor
+    squared_error: Tensor
+
+
+@lru_cache(maxsize=16)
+def _layout(d: int, device: torch.device) -> Tensor:
+    """Where each entry of the packed E[w wᵀ] lies in `[E[x xᵀ].flatten(), E[x], 1]`."""
+    with torch.inference_mode(False):
+        source = torch.empty(d + 1, d + 1, dtype=torch.long, device="cpu")
+        order = torch.arange(d, device="cpu").roll(-1)
+        source[1:, 1:] = order[:, None] * d + order
+        source[0, 1:] = source[1:, 0] = d * d + order
+        source[0, 0] = d * d + d
+        return pack(source[None])[0].to(device)
+
+
+def _moments(mean: Tensor, covariance: Tensor) -> Tensor:
+    second = torch.addcmul(covariance, mean[:, :, None], mean[:, None, :])
+    flat = torch.cat([second.flatten(1), mean, torch.ones_like(mean[:, :1])], 1)
+    return flat.gather(1, _layout(mean.shape[1], mean.device).expand(len(mean), -1))
+
+
+def point_moments(mean: Tensor) -> Tensor:
+    """The packed E[w wᵀ] of vectors that are known exactly."""
+    size = max(1, BLOCK_CELLS // mean.shape[1] ** 2)
+    return torch.cat([_moments(block, mean.new_zeros(())) for block in mean.split(size)])
+
+
+def update_side(
+    ratings: SparseRows,
+    other_mean: Tensor,
+    other_moments: Tensor,
+    prior: Prior,
+    noise: float,
+    shard: tuple[int, int],
+) -> Posterior:
+    """The Gaussian posterior of every row, given the other side's.
+
+    With z = [1, factors'] and sums over a row's ratings r,
+
+        Cov[x] = (Σ⁻¹ + Σ E[z zᵀ] / σ²)⁻¹,    E[x] = Cov[x] (Σ⁻¹ μ + Σ E[(r - bias') z] / σ²).
+
+    Each process solves its own rows, and the results are then added up.
+    """
+    d, dtype = other_mean.shape[1], other_mean.dtype
+    size = d * (d + 1) // 2
+    precision = torch.linalg.inv(prior.covariance) * noise
+    pull = prior.mean @ precision
+    design = torch.cat([torch.ones_like(other_mean[:, :1]), other_mean.roll(-1, 1)], 1)
+    mean = other_mean.new_zeros(len(ratings), d)
+    moments = other_mean.new_zeros(len(ratings), other_moments.shape[1])
+    uncertainty, error = other_mean.new_zeros(d, d), other_mean.new_zeros(())
+    identity = torch.eye(d, dtype=dtype, device=mean.device)
+    for rows, block in ratings.blocks(BLOCK_CELLS // d**2, shard):
+        sums, weighted = block.sum(other_moments), block.sum(design, block.values)
+        gram, target = unpack(sums[:, :size]), weighted[:, :d] - sums[:, size:-1]
+        system = gram + precision
+        system.diagonal(dim1=1, dim2=2).mul_(1 + 8 * torch.finfo(dtype).eps)
+        root = torch.linalg.solve_triangular(
+            torch.linalg.cholesky_ex(system).L, identity, upper=False
+        )
+        inverse = root.mT @ root
+        x = (inverse * (target + pull[rows])[:, None, :]).sum(2)
+        covariance = inverse.mul_(noise)
+        mean[rows], moments[rows] = x, _moments(x, covariance)
+        uncertainty += ((block.counts > 0).to(dtype) @ covariance.flatten(1)).view(d, d)
+        error += block.values.to(dtype).square().sum() + (sums[:, -1] - 2 * weighted[:, d]).sum()
+        error += (x * ((gram * x[:, None, :]).sum(2) - 2 * target)).sum()
+        error += (gram * covariance).sum()
+    return Posterior(*(add_across(t, shard) for t in (mean, moments, uncertainty, error)))
+
+
+def fit_prior(
+    features: Tensor, rated: Tensor, mean: Tensor, uncertainty: Tensor, ridge: Tensor
+) -> tuple[Prior, Tensor]:
+    """Regress the posterior means on `[rows, f]` features, by empirical Bayes.
+
+    The coefficients of feature j are N(0, Σ / ridge[j]). Returns the prior and the next `ridge`,
+    from MacKay's fixed point, which switches off the features that explain nothing.
+    """
+    d, features = mean.shape[1], features.to(mean.dtype)
+    seen, ridge = features * rated[:, None], ridge.to(mean.dtype)
+    spread = torch.linalg.inv(seen.T @ seen + ridge.diag())
+    coefficients = spread @ (seen.T @ mean)
+    centre = features @ coefficients
+    residuals = (mean - centre) * rated[:, None]
+    scatter = residuals.T @ residuals + uncertainty + coefficients.T @ (ridge[:, None] * coefficients)
+    # One imaginary row keeps the covariance invertible, however few the real ones.
+    scatter.diagonal().add_(E("PS",0.1))
+    covariance = scatter / (rated.sum() + 1)
+    size = (torch.linalg.solve(covariance, coefficients.T).T * coefficients).sum(1)
+    used = (1 - ridge * spread.diagonal()).clamp(min=1e-6)
+    return Prior(centre, covariance), (d * used / (size + 1e-12)).clamp(1e-2, 1e6)
+
+
+def pattern_features(by_user: SparseRows, by_item: SparseRows, k: int) -> tuple[Tensor, Tensor]:
+    """For users and for items: a constant, the log count, and `k` directions of who rated what."""
+    counts = [side.counts.float() for side in (by_user, by_item)]
+    directions = [count.new_zeros(len(count), 0) for count in counts]
+    if k:
+        left, right = ((count + E("C",5)).pow(-E("P",0.5)) for count in counts)
+        users, _, items = top_singular(by_user, by_item, left, right, k, pattern=True)
+        directions = [users*left[:,None]**E("Q",0), items*right[:,None]**E("Q",0)]
+    features = []
+    for count, found in zip(counts, directions, strict=True):
+        columns = torch.cat([count.log1p()[:, None], found], 1)
+        columns = columns - columns.mean(0)
+        columns = columns / columns.square().mean(0).sqrt().clamp(min=1e-4)
+        features.append(torch.cat([torch.ones_like(count[:, None]), columns], 1))
+    return features[0], features[1]
