@@ -1,22 +1,42 @@
 """Raw ids, and their positions along one side of the matrix."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 import torch
 from torch import Tensor
 
 from scmc_torch.checks import quote
 from scmc_torch.errors import InputError, UnknownIdError
 
-__all__ = ["Ids"]
+__all__ = ["PLAIN_INTEGER", "Ids", "composed", "look_alike", "place_ids"]
 
 PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 """Text that survives a round trip through int64 unchanged."""
+
+
+def composed(texts: pd.Index) -> pd.Index:
+    """Texts in Unicode NFC, so that an accent is the same however the keyboard stored it."""
+    values = texts.to_numpy(object)
+    if all(map(str.isascii, values)):
+        return texts
+    return pd.Index(list(map(partial(unicodedata.normalize, "NFC"), values)), dtype=object)
+
+
+def look_alike(texts: pd.Index) -> pd.Index:
+    """Keys that are equal for texts that differ only in case, width, spacing or a full stop."""
+    values = texts.to_numpy(object)
+    if not all(map(str.isascii, values)):
+        values = [unicodedata.normalize("NFKC", text).encode(errors="replace") for text in values]
+    keys = pc.utf8_trim(pc.utf8_lower(pa.array(values, pa.large_utf8())), ". ")
+    return pd.Index(pc.replace_substring(keys, " ", "").to_pandas())
 
 
 def _text(value: Any) -> str:
@@ -47,12 +67,12 @@ def _as_index(values: Any, role: str) -> pd.Index:
         raise InputError(f"{role} id number {pd.isna(array).argmax() + 1} is missing")
     kind = pd.api.types.infer_dtype(array)
     if kind == "string":
-        return pd.Index(array, dtype=object)
+        return composed(pd.Index(array, dtype=object))
     if kind == "integer" and max(abs(int(array.min())), int(array.max())) < 2**63:
         return pd.Index(array.astype(np.int64))
     text = pd.Index(array, dtype=object, tupleize_cols=False).map(_text).astype(object)
     numeric = kind in ("floating", "mixed-integer-float", "empty")
-    return text.astype(np.int64) if numeric and _all_plain(text) else text
+    return text.astype(np.int64) if numeric and _all_plain(text) else composed(text)
 
 
 def _all_plain(text: pd.Index) -> bool:
@@ -78,7 +98,10 @@ class Ids:
 
         Ids are sorted, so positions depend on neither the order nor the source of the rows.
         """
-        codes, distinct = pd.factorize(values)
+        try:
+            codes, distinct = pd.factorize(values)
+        except (TypeError, NotImplementedError) as error:
+            raise InputError(f"{role} ids must be numbers or text: {error}") from None
         if (codes < 0).any():
             raise InputError(f"the {role} id in row {(codes < 0).argmax() + 1} is missing")
         index = _as_index(distinct, role)
@@ -105,8 +128,15 @@ class Ids:
         unknown = wanted[positions.numpy() < 0].unique()
         if len(unknown):
             more = f" and {len(unknown) - 1:,} more" if len(unknown) > 1 else ""
-            raise UnknownIdError(f"unknown {self.role} {quote(unknown[0])}{more}")
+            hint = self._suggest(str(unknown[0]))
+            raise UnknownIdError(f"unknown {self.role} {quote(unknown[0])}{more}{hint}")
         return positions
+
+    def _suggest(self, text: str) -> str:
+        if self.index.dtype != object:
+            return ""
+        near = self.index[look_alike(self.index) == look_alike(pd.Index([text], dtype=object))[0]]
+        return f"; did you mean {quote(near[0])}?" if len(near) else ""
 
     def take(self, positions: Tensor) -> np.ndarray:
         """The ids at some positions."""
@@ -139,3 +169,12 @@ class Ids:
 
     def __repr__(self) -> str:
         return f"Ids({len(self):,} {self.role}s: {quote(self.index[:7].tolist())})"
+
+
+def place_ids(column: Any, order: Any, role: str) -> tuple[Ids, Tensor]:
+    """The ids of a column, sorted or as `order` lists them, and the position of each value."""
+    found, positions = Ids.encode(column, role)
+    if order is None:
+        return found, positions
+    ids = Ids(order, role)
+    return ids, ids.locate(found)[positions]

@@ -10,7 +10,13 @@ MAX_DENSE_ENTRIES = 250_000_000
 MAX_SCANNED_ENTRIES = 20_000_000_000
 """Cells of a matrix whose weights can only be summed by visiting each one."""
 MAX_LINE_BYTES = 16 * 2**20
+MAX_COLUMNS = 1_000_000
+MAX_FEATURE_COLUMNS = 10_000
+MAX_SHEET_CELLS = 50_000_000
 MAX_UNPACKED_BYTES = 8 * 2**30
+MAX_PACKING_RATIO = 200
+"""How many times its own size a compressed file may unpack to, once past `SMALL_FILE_BYTES`."""
+SMALL_FILE_BYTES = 32 * 2**20
 
 
 def check_dense(shape: tuple[int, int], what: str, limit: int = MAX_DENSE_ENTRIES) -> None:
@@ -19,4 +25,15 @@ def check_dense(shape: tuple[int, int], what: str, limit: int = MAX_DENSE_ENTRIE
         raise LimitError(
             f"{what} is limited to {limit:,} cells, but {shape[0]:,} × {shape[1]:,} "
             f"is {shape[0] * shape[1]:,}"
+        )
+
+
+def check_unpacked(size: int, packed: int, name: str) -> None:
+    """Refuse a file of `packed` bytes that is known to hold at least `size`."""
+    if size > MAX_UNPACKED_BYTES:
+        raise LimitError(f"{name} holds more than the limit of {MAX_UNPACKED_BYTES:,} bytes")
+    if size > max(SMALL_FILE_BYTES, MAX_PACKING_RATIO * packed):
+        raise LimitError(
+            f"{name} unpacks to more than the limit of {MAX_PACKING_RATIO} times its size: "
+            "if you trust it, unpack it first"
         )

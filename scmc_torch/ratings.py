@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from scmc_torch.checks import as_indices, as_tensor, check_count, check_range, quote
-from scmc_torch.columns import rating_columns
+from scmc_torch.columns import ColumnName, rating_columns
 from scmc_torch.errors import InputError, LimitError, warn
-from scmc_torch.ids import Ids
+from scmc_torch.ids import Ids, place_ids
 from scmc_torch.limits import MAX_IDS, check_dense
 from scmc_torch.scale import Scale, ScaleSetting, check_scale, find_grid
 from scmc_torch.side_information import align_features
@@ -159,9 +159,9 @@ class Ratings:
         cls,
         frame: Any,
         *,
-        user: str | None = None,
-        item: str | None = None,
-        rating: str | None = None,
+        user: ColumnName = None,
+        item: ColumnName = None,
+        rating: ColumnName = None,
         **keywords: Any,
     ) -> "Ratings":
         """From a pandas or polars frame with a row for each rating.
@@ -172,10 +172,7 @@ class Ratings:
         users, items, values = rating_columns(frame, user=user, item=item, rating=rating)
         indices = []
         for role, column in (("user", users), ("item", items)):
-            ids, positions = Ids.encode(column, role)
-            if keywords.get(f"{role}_ids") is not None:
-                found, ids = ids, Ids(keywords[f"{role}_ids"], role)
-                positions = ids.locate(found)[positions]
+            ids, positions = place_ids(column, keywords.get(f"{role}_ids"), role)
             keywords[f"{role}_ids"] = ids
             indices.append(positions)
         shape = len(keywords["user_ids"]), len(keywords["item_ids"])

@@ -1,0 +1,11 @@
+"""Ratings, features and groups from files as people save them.
+
+A file passes through `source` (bytes, unpacked), `encoding` (UTF-8), `separator` and `grid`
+(cells), `table` (header and rows) and `cells` (ids and numbers).
+"""
+
+from scmc_torch.reading.features import read_features, read_titles
+from scmc_torch.reading.groups import read_groups, split_ids
+from scmc_torch.reading.ratings import read_ratings
+
+__all__ = ["read_features", "read_groups", "read_ratings", "read_titles", "split_ids"]

@@ -1,0 +1,170 @@
+"""Cells as ids and as numbers. Each distinct text is examined only once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from scmc_torch.checks import quote
+from scmc_torch.errors import ReadError, warn
+from scmc_torch.ids import PLAIN_INTEGER, composed, look_alike
+from scmc_torch.reading.grid import mask, matches, trim
+
+__all__ = ["MISSING", "NUMBER", "Cells", "Numbers", "as_ids", "read_ids", "read_numbers"]
+
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_GAP = "[ '’\xa0\u202f]"
+NUMBER = rf"[-+−]?(?:\d+[.,]?\d*|[.,]\d+){_EXPONENT}"
+MISSING = r"(?i:nan?|n/a|n\.a\.|#n/a|<na>|null|none|\\n|[-–—?.])"
+_LOOK_ALIKES = dict(zip("０１２３４５６７８９．，＋－−", "0123456789.,+--", strict=True))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Texts, with a way to make an error that quotes the line of any one of them."""
+
+    texts: pa.Array | pa.ChunkedArray
+    error: Callable[[int, str], ReadError]
+
+    def distinct(self) -> tuple[pa.Array, np.ndarray]:
+        """The distinct texts, trimmed, and which of them each cell has."""
+        encoded = self.texts.dictionary_encode()
+        if isinstance(encoded, pa.ChunkedArray):
+            encoded = encoded.combine_chunks()
+        return trim(encoded.dictionary), np.asarray(encoded.indices)
+
+    def keep(self, kept: np.ndarray) -> "Cells":
+        return Cells(
+            self.texts.filter(kept), lambda at, why: self.error(np.flatnonzero(kept)[at], why)
+        )
+
+
+def as_ids(texts: pa.Array) -> pd.Index:
+    """Integers if every text is a plain one, and otherwise the texts themselves."""
+    if matches(texts, rf"(?:{PLAIN_INTEGER.pattern})\.0").all():
+        # This is how pandas writes a column of integers that once had a gap.
+        texts = pc.utf8_slice_codeunits(texts, 0, -2)
+    if matches(texts, PLAIN_INTEGER.pattern).all():
+        return pd.Index(np.asarray(texts.cast(pa.int64())))
+    return composed(pd.Index(texts.to_numpy(zero_copy_only=False), dtype=object))
+
+
+def _warn_of_damage(texts: pa.Array, ids: pd.Index, role: str) -> None:
+    rounded = matches(texts, r"\d(?:[.,]\d+)?E\+\d\d")
+    grouped = matches(texts, rf"[1-9]\d{{0,2}}(?:(?:,|{_GAP})\d{{3}})+")
+    if rounded.any() or (grouped.any() and (grouped | matches(texts, r"\d{1,3}")).all()):
+        example = quote(texts[(rounded | grouped).argmax()].as_py())
+        warn(
+            f"the {role} id {example} looks like a number that a spreadsheet has reformatted, and "
+            "is kept as written: format the column as text and export it again"
+        )
+    ids = ids.unique()
+    keys = look_alike(ids)
+    if not keys.is_unique:
+        first, second = ids[keys == keys[keys.duplicated().argmax()]][:2]
+        warn(f"the {role} ids {quote(first)} and {quote(second)} look alike but are kept apart")
+
+
+def _small_integers(texts: pa.Array | pa.ChunkedArray) -> np.ndarray | None:
+    """The values if all are plain, small and unsigned, which takes no hashing to find out."""
+    if not isinstance(texts, pa.ChunkedArray) or texts.type != pa.string():
+        return None
+    for chunk in filter(len, texts.chunks):
+        _, offsets, data = chunk.buffers()
+        edges = np.frombuffer(offsets, np.int32, len(chunk) + 1, 4 * chunk.offset)
+        lengths = np.diff(edges)
+        if lengths.min() < 1 or lengths.max() > 9:
+            return None
+        digits = np.frombuffer(data, np.uint8, edges[-1])
+        if digits.min() < ord("0") or digits.max() > ord("9"):
+            return None
+        if ((digits.take(edges[:-1]) == ord("0")) & (lengths > 1)).any():
+            return None
+    values = np.asarray(texts.cast(pa.int32()))
+    return values if len(values) > 0 and values.max() < 4 * len(values) + 2**16 else None
+
+
+def read_ids(cells: Cells, role: str) -> tuple[pd.Index, np.ndarray]:
+    """Ids, not always distinct, and which of them each cell has. No text means "missing"."""
+    if (values := _small_integers(cells.texts)) is not None:
+        seen = np.zeros(values.max() + 1, bool)
+        seen[values] = True
+        return pd.Index(np.flatnonzero(seen)), (seen.cumsum(dtype=np.int32) - 1)[values]
+    texts, codes = cells.distinct()
+    if (blank := matches(texts, "")).any():
+        raise cells.error(int(blank[codes].argmax()), f"the {role} id is blank")
+    if (swallowed := matches(texts, r"(?s).*[,;\t|]\d[\d.]*(?:[,;\t|].*)?\n.*[,;\t|].*")).any():
+        raise cells.error(
+            int(swallowed[codes].argmax()), f"a quote in the {role} id runs on over later rows"
+        )
+    ids = as_ids(texts)
+    if ids.dtype == object:
+        _warn_of_damage(texts, ids, role)
+    return ids, codes
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """What became of some cells. `values` is NaN where a cell is blank, missing or bad."""
+
+    values: np.ndarray
+    blank: np.ndarray
+    bad: np.ndarray
+    decimal: str = "."
+
+
+def _read_with(texts: pa.Array, decimal: str) -> np.ndarray:
+    """The values under one decimal mark, and NaN for the texts that it cannot explain."""
+    point, thousands = (r"\.", f",|{_GAP}") if decimal == "." else (",", rf"\.|{_GAP}")
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:{thousands})\d{{3}})+)"
+    valid = matches(texts, rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+){_EXPONENT}")
+    plain = pc.replace_substring_regex(texts.filter(valid), rf"{thousands}|^\+", "")
+    values = np.full(len(texts), np.nan)
+    values[valid] = pc.replace_substring(plain, ",", ".").cast(pa.float64())
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _read_either(cells: Cells, texts: pa.Array, codes: np.ndarray) -> tuple[np.ndarray, str]:
+    """Let the clear cells, such as `4,5`, say how to read the unclear ones, such as `1,250`."""
+    point, comma = _read_with(texts, "."), _read_with(texts, ",")
+    has_point, has_comma = ~np.isnan(point), ~np.isnan(comma)
+    points, commas = (has_point & ~has_comma).any(), (has_comma & ~has_point).any()
+    unclear = has_point & has_comma & (point != comma)
+    if not commas:
+        unclear &= mask(pc.match_substring(texts, ","))
+    if points == commas and unclear.any():
+        at = int(unclear[codes].argmax())
+        raise cells.error(
+            at,
+            f"{quote(texts[codes[at]].as_py())} could have a decimal mark or a thousands mark: "
+            "say which is the decimal one with decimal= (--decimal)",
+        )
+    if commas and not points:
+        return comma, ","
+    return np.where(has_point, point, comma), "."
+
+
+def read_numbers(cells: Cells, decimal: str | None) -> Numbers:
+    """Finite numbers, written with a decimal point or a decimal comma."""
+    if decimal != ",":
+        try:
+            pc.cast(cells.texts[:1000], pa.float64())  # fail early, where failing is cheap
+            values = np.asarray(cells.texts.cast(pa.float64()))
+            if np.isfinite(values).all():
+                return Numbers(values, *np.zeros((2, len(values)), bool))
+        except pa.ArrowInvalid:
+            pass
+    texts, codes = cells.distinct()
+    if not mask(pc.string_is_ascii(texts)).all():
+        for written, meant in _LOOK_ALIKES.items():
+            texts = pc.replace_substring(texts, written, meant)
+    if decimal is None:
+        values, decimal = _read_either(cells, texts, codes)
+    else:
+        values = _read_with(texts, decimal)
+    blank = matches(texts, "")
+    bad = np.isnan(values) & ~blank & ~matches(texts, MISSING)
+    return Numbers(values[codes], blank[codes], bad[codes], decimal)

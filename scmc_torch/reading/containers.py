@@ -1,0 +1,121 @@
+"""Parquet files and Excel workbooks."""
+
+import csv
+import io
+import warnings
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from scmc_torch import limits
+from scmc_torch.checks import quote
+from scmc_torch.columns import listed, locate_column
+from scmc_torch.errors import InputError, LimitError, ReadError, warn
+from scmc_torch.reading.source import Source, reason
+
+__all__ = ["parquet_frame", "sheet_text"]
+
+_EXCEL_ROWS = 2**20
+
+
+def _needs(source: Source, extra: str) -> ReadError:
+    return ReadError(f"reading {source.name} needs an extra: pip install 'scmc-torch[{extra}]'")
+
+
+def _check_parquet(file: Any, source: Source) -> None:
+    meta = file.metadata
+    groups = [meta.row_group(at) for at in range(meta.num_row_groups)]
+    limits.check_unpacked(sum(g.total_byte_size for g in groups), len(source.data), source.name)
+    # A run of one value takes no room even before compression, so count the cells as well.
+    cells = sum(g.column(at).num_values for g in groups for at in range(g.num_columns))
+    limits.check_unpacked(8 * cells, 8 * len(source.data), source.name)
+
+
+def parquet_frame(source: Source) -> pd.DataFrame:
+    """The table, with any index that pandas saved as its first columns."""
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise _needs(source, "parquet") from None
+    try:
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(source.data))
+        _check_parquet(file, source)
+        # As dictionaries, a long text that is repeated a million times is held only once.
+        texts = [f.name for f in file.schema_arrow if f.type in (pa.string(), pa.large_string())]
+        table = pyarrow.parquet.ParquetFile(
+            pa.BufferReader(source.data), read_dictionary=texts
+        ).read()
+        table.validate(full=True)
+        frame = table.to_pandas(integer_object_nulls=True)
+        if frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame))):
+            return frame.rename(columns=str)
+        names = ["" if name is None else name for name in frame.index.names]
+        return frame.reset_index(names=names, allow_duplicates=True).rename(columns=str)
+    except InputError:
+        raise
+    except Exception as error:  # damage surfaces as almost any type
+        raise ReadError(f"{source.name} is a damaged Parquet file: {reason(error)}") from None
+
+
+def _cell_text(value: Any) -> str:
+    if isinstance(value, float) and value.is_integer():
+        # Excel keeps 15 digits, so a longer id is already lost: show it as Excel does.
+        return str(int(value)) if abs(value) < 1e15 else f"{value:.14E}"
+    return "" if value is None else str(value)
+
+
+def _sheet_csv(sheet: Any, name: str) -> bytes:
+    sheet.reset_dimensions()  # the stated ones are often wrong
+    out, cells = io.StringIO(), 0
+    writer = csv.writer(out)
+    for number, row in enumerate(sheet.iter_rows(values_only=True)):
+        cells += len(row)
+        if cells > limits.MAX_SHEET_CELLS or number > _EXCEL_ROWS:
+            raise LimitError(f"{name}: a sheet is limited to {limits.MAX_SHEET_CELLS:,} cells")
+        writer.writerow(map(_cell_text, row))
+        # Cells can all point at one long shared text.
+        limits.check_unpacked(out.tell(), limits.SMALL_FILE_BYTES // 8, name)
+    return out.getvalue().encode(errors="replace")
+
+
+def _has_cells(sheet: Any) -> bool:
+    rows = sheet.iter_rows(max_row=1000, max_col=100, values_only=True)
+    return any(value is not None for row in rows for value in row)
+
+
+def _choose_sheet(book: Any, wanted: str | int | None, name: str) -> Any:
+    sheets = book.worksheets
+    if wanted is not None:
+        titles = [sheet.title for sheet in sheets]
+        try:
+            return sheets[locate_column(titles, wanted, "sheet")]
+        except InputError:
+            raise ReadError(f"{name} has no sheet {quote(wanted)}, only {listed(titles)}") from None
+    used = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_cells(sheet)]
+    if len(used) > 1:
+        warn(
+            f"{name} has the sheets {listed([sheet.title for sheet in used])} and the first was "
+            "read: choose with sheet= (--sheet)"
+        )
+    return (used or sheets)[0]
+
+
+def sheet_text(source: Source, sheet: str | int | None) -> tuple[bytes, str]:
+    """One sheet as CSV, and its title. A formula gives its saved value and is never run."""
+    try:
+        import openpyxl
+    except ImportError:
+        raise _needs(source, "excel") from None
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which we skip
+            book = openpyxl.load_workbook(
+                io.BytesIO(source.data), read_only=True, data_only=True, keep_links=False
+            )
+            chosen = _choose_sheet(book, sheet, source.name)
+            return _sheet_csv(chosen, source.name), chosen.title
+    except (InputError, Warning):
+        raise
+    except Exception as error:  # damage surfaces as almost any type
+        raise ReadError(f"{source.name} is a damaged Excel workbook: {reason(error)}") from None

@@ -1,0 +1,134 @@
+"""The users, items and values in a long or a wide table."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from scmc_torch import limits
+from scmc_torch.checks import quote
+from scmc_torch.columns import ROLES, is_bookkeeping, option
+from scmc_torch.errors import ReadError, warn
+from scmc_torch.reading.cells import NUMBER, Cells, Numbers, read_ids, read_numbers
+from scmc_torch.reading.grid import Grid, matches
+from scmc_torch.reading.table import TOTAL, Table
+
+__all__ = ["Entries", "long_entries", "wide_entries"]
+
+
+class Entries(NamedTuple):
+    """Each side is some ids, and for each value the position of its id among them."""
+
+    users: tuple[pd.Index, np.ndarray]
+    items: tuple[pd.Index, np.ndarray]
+    values: np.ndarray
+
+
+def _ratings(cells: Cells, decimal: str | None, table: Table) -> Numbers:
+    numbers = read_numbers(cells, decimal)
+    if numbers.bad.any():
+        at = int(numbers.bad.argmax())
+        text = cells.texts[at].as_py().strip()
+        hint = f": check {option('rating')}" if numbers.bad.mean() > 0.5 else ""
+        if decimal and re.fullmatch(NUMBER, text):
+            hint = f" with decimal={decimal!r} (--decimal)"
+        raise cells.error(at, f"the rating {quote(text)} is not a finite number{hint}")
+    table.record.facts["decimal mark"] = "comma" if numbers.decimal == "," else "point"
+    return numbers
+
+
+def _long(table: Table, columns: list[Cells], decimal: str | None, skip_blank: bool) -> Entries:
+    users, items, cells = columns
+    numbers = _ratings(cells, decimal, table)
+    if numbers.blank.any() and not skip_blank:
+        raise cells.error(
+            int(numbers.blank.argmax()),
+            "the rating is blank: fill it in, or skip it with skip_blank=True (--skip-blank)",
+        )
+    values, gaps = numbers.values, np.isnan(numbers.values)
+    if gaps.all():
+        raise cells.error(0, f"there are no ratings in the column: check {option('rating')}")
+    if gaps.any():
+        users, items, values = users.keep(~gaps), items.keep(~gaps), values[~gaps]
+    entries = Entries(read_ids(users, "user"), read_ids(items, "item"), values)
+    table.record.skipped["no rating"] += int(gaps.sum())
+    if (marked := gaps & ~numbers.blank).any():
+        problem = f"skipped {marked.sum():,} row(s) like this one, whose rating is marked missing"
+        warn(str(cells.error(int(marked.argmax()), problem)))
+    return entries
+
+
+def _check_short_rows(table: Table, grid: Grid, last: int) -> None:
+    """A row may leave off a closing remark, but not a number that could slide into its place."""
+    short = grid.widths < len(table.names)
+    if short.any():
+        later = grid.cells.filter(grid.places == last + 1)
+        if not matches(later[:1000], NUMBER).any():
+            short &= grid.widths <= last
+        if short.any():
+            raise table.wrong_width(grid, int(short.argmax()))
+
+
+def long_entries(
+    table: Table, found: dict[str, int], decimal: str | None, skip_blank: bool
+) -> Entries:
+    """From a table with a row for each rating."""
+    places = [found[role] for role in ROLES]
+    for role, place in zip(ROLES, places, strict=True):
+        table.record.facts[f"{role} column"] = table.names[place] or place
+    if columns := table.regular_columns(places):
+        try:
+            return _long(table, columns, decimal, skip_blank=False)
+        except ReadError:
+            del columns  # perhaps only an empty row or a total, which the general way skips
+    grid = table.without_total(table.rows(), found["user"], found["item"])
+    _check_short_rows(table, grid, max(places))
+    return _long(table, [table.column(grid, place) for place in places], decimal, skip_blank)
+
+
+def _across(table: Table, grid: Grid, axis: int | None, role: str) -> tuple[np.ndarray, pd.Index]:
+    """Which columns of a wide table hold ratings, and their ids."""
+    names = table.names
+    kept = np.arange(len(names)) != axis
+    if not table.has_header:
+        return kept, pd.RangeIndex(kept.sum())
+    filled = np.bincount(grid.places, minlength=len(names)) > 0
+    kept &= filled | (np.array(names, dtype=object) != "")
+    for at in range(axis or 0):
+        kept[at] &= not is_bookkeeping(names[at])
+    last = int(np.flatnonzero(kept).max(initial=0))
+    if re.fullmatch(f"{TOTAL}|(?i:timestamp)", names[last]):
+        warn(f"{table.name}: the last column, {quote(names[last])}, was skipped as no {role}")
+        kept[last] = False
+    texts = pa.array(names, pa.large_utf8()).filter(kept)
+    ids, codes = read_ids(Cells(texts, lambda _, why: table.error(table.top_line, why)), role)
+    return kept, ids[codes]
+
+
+def wide_entries(table: Table, found: dict[str, int], decimal: str | None) -> Entries:
+    """From a table with a row for each user, or for each item if its corner says so."""
+    down, axis = next(iter(found.items()), ("user", None))
+    across = "item" if down == "user" else "user"
+    table.record.facts["layout"] = f"wide, {down}s down and {across}s across"
+    lines = table.text.count(b"\n") - table.first_line + 1
+    limits.check_dense((lines, len(table.names) - 1), f"{table.name}: a wide table")
+    grid = table.rows()
+    if axis is None:
+        codes = grid.lines - grid.lines[0]  # an empty row is a user without ratings
+        ids = pd.RangeIndex(codes[-1] + 1)
+    else:
+        grid = table.without_total(grid, axis)
+        ids, codes = read_ids(table.column(grid, axis), down)
+    kept, labels = _across(table, grid, axis, across)
+    rated = kept[grid.places]
+    owners, places = grid.owners[rated], grid.places[rated]
+
+    def error(at: int, why: str) -> ReadError:
+        column = quote(table.names[places[at]] or places[at])
+        return table.error(grid.lines[owners[at]], f"in column {column}, {why}")
+
+    values = _ratings(Cells(grid.cells.filter(rated), error), decimal, table).values
+    sides = {down: (ids, codes[owners]), across: (labels, (kept.cumsum() - 1)[places])}
+    return Entries(sides["user"], sides["item"], values)

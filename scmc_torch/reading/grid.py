@@ -1,0 +1,217 @@
+"""Text cut into cells. Arrow does the cutting, and every row remembers its line."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from scmc_torch import limits
+from scmc_torch.errors import LimitError
+
+__all__ = ["Grid", "cut", "cut_regular", "mask", "matches", "trim"]
+
+SPACES = " "
+"""The separator that stands for any run of spaces and tabs."""
+
+_PADDING = " \t\n\r\f\v\x00\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+_HOLE = b"\xff"  # never part of UTF-8, so it can stand in for a quoted cell
+_BLOCK = 2**20
+
+
+def trim(cells: pa.Array) -> pa.Array:
+    return pc.utf8_trim(cells, _PADDING)
+
+
+def mask(flags: pa.Array) -> np.ndarray:
+    return np.asarray(flags.fill_null(False), dtype=bool)
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    """Which cells match a pattern in full."""
+    return mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of trimmed cells. Only filled cells are stored, so a blank costs no memory.
+
+    Attributes:
+        cells: `[n]` texts, row after row.
+        places: `[n]` positions of those cells within their rows.
+        edges: `[m + 1]` where each row starts in `cells`.
+        widths: `[m]` cells in each row, blank ones included.
+        lines: `[m]` line numbers, counted from 1.
+        unclosed: The first line with a quote that nothing closes.
+    """
+
+    cells: pa.Array
+    places: np.ndarray
+    edges: np.ndarray
+    widths: np.ndarray
+    lines: np.ndarray
+    unclosed: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """`[m]` numbers of filled cells."""
+        return np.diff(self.edges)
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """`[n]` rows that the cells belong to."""
+        return np.repeat(np.arange(len(self), dtype=np.int32), self.filled)
+
+    def count(self, flags: np.ndarray) -> np.ndarray:
+        """`[m]` how many of each row's cells are flagged."""
+        return np.bincount(self.owners[flags], minlength=len(self))
+
+    def row(self, at: int) -> list[str]:
+        start, stop = self.edges[at], self.edges[at + 1]
+        row = np.full(self.widths[at], "", dtype=object)
+        row[self.places[start:stop]] = self.cells[start:stop].to_pylist()
+        return list(row)
+
+    def column(self, place: int) -> pa.Array:
+        """`[m]` texts, blank where the row has none."""
+        found = np.flatnonzero(self.places == place)
+        if len(found) == len(self):
+            return self.cells.take(found)
+        at = np.full(len(self), -1)
+        at[self.owners[found]] = found
+        return self.cells.take(pa.array(at, mask=at < 0)).fill_null("")
+
+    def keep(self, rows: np.ndarray) -> "Grid":
+        """The rows where a mask is true."""
+        if rows.all():
+            return self
+        kept = np.repeat(rows, self.filled)
+        return replace(
+            self,
+            cells=self.cells.filter(kept),
+            places=self.places[kept],
+            edges=np.r_[0, self.filled[rows].cumsum()],
+            widths=self.widths[rows],
+            lines=self.lines[rows],
+        )
+
+
+def _lift_quotes(text: bytes, sep: bytes) -> tuple[bytes, pa.Array]:
+    """Take out the cells that are wholly in quotes. Any other quote is an ordinary character."""
+    if b'"' not in text:
+        return text, pa.array([], pa.large_binary())
+    edge, pad = (rb"[ \t]", b"") if sep == b" " else (re.escape(sep), b" *")
+    quoted = rb'(?:^|(?<=%b))%b"([^"]*(?:""[^"]*)*)"%b(?=%b|$)' % (edge, pad, pad, edge)
+    pieces = re.split(quoted, text, flags=re.MULTILINE)
+    contents = pc.replace_substring(pa.array(pieces[1::2], pa.large_binary()), b'""', b'"')
+    return _HOLE.join(pieces[::2]), contents
+
+
+def _cut_lines(lines: pa.Array, sep: bytes, quoted: pa.Array) -> tuple[Any, ...]:
+    """The filled cells of some lines, and what `Grid` needs to know about them."""
+    if sep == b" ":
+        lines = pc.ascii_trim(lines.view(pa.large_utf8()), " \t")
+        rows = pc.ascii_split_whitespace(lines)
+    else:
+        rows = pc.split_pattern(lines, sep)
+    edges, cells = np.asarray(rows.offsets), rows.values.view(pa.large_binary())
+    breaks, used, unclosed = np.zeros(len(lines), np.int64), 0, np.zeros(len(lines), bool)
+    opened = np.flatnonzero(mask(pc.starts_with(cells, b'"')))
+    lone = opened[np.asarray(pc.count_substring(cells.take(opened), b'"')) % 2 == 1]
+    unclosed[edges.searchsorted(lone, "right") - 1] = True
+    if len(quoted):
+        holes = mask(pc.equal(cells, pa.scalar(_HOLE, pa.large_binary())))
+        used = int(holes.sum())
+        cells = pc.replace_with_mask(cells, pa.array(holes), quoted[:used])
+        owners = edges.searchsorted(np.flatnonzero(holes), "right") - 1
+        np.add.at(breaks, owners, np.asarray(pc.count_substring(quoted[:used], b"\n")))
+    cells = trim(cells.view(pa.large_utf8()))
+    found = np.flatnonzero(np.asarray(pc.binary_length(cells)))
+    filled, widths = np.diff(found.searchsorted(edges)), np.diff(edges)
+    places = (found - np.repeat(edges[:-1], filled)).astype(np.int32)
+    cells = cells if len(found) == len(cells) else cells.take(found)
+    return cells, places, filled, widths, breaks, unclosed, used
+
+
+def cut(text: bytes, sep: str, name: str, first_line: int = 1) -> Grid:
+    """Cut text of any shape, a block at a time, leaving out the rows with nothing in them."""
+    mark = sep.encode()
+    text, quoted = _lift_quotes(text, mark)
+    blocks, start, unclosed = [], 0, None
+    while start <= len(text):
+        stop = text.find(b"\n", start + _BLOCK)
+        stop = len(text) if stop < 0 else stop
+        lines = pc.split_pattern(pa.array([text[start:stop]], pa.large_binary()), b"\n").values
+        cells, places, filled, widths, breaks, lone, used = _cut_lines(lines, mark, quoted)
+        numbers = first_line + np.r_[0, (breaks + 1).cumsum()]
+        if widths.max() > limits.MAX_COLUMNS:
+            raise LimitError(
+                f"{name}, line {numbers[widths.argmax()]}: a table is limited to "
+                f"{limits.MAX_COLUMNS:,} columns, got {widths.max():,}"
+            )
+        if unclosed is None and lone.any():
+            unclosed = int(numbers[lone.argmax()])
+        kept = filled > 0
+        blocks.append((cells, places, filled[kept], widths[kept], numbers[:-1][kept]))
+        start, first_line, quoted = stop + 1, numbers[-1], quoted[used:]
+    pieces, *rest = zip(*blocks, strict=True)
+    places, filled, widths, numbers = map(np.concatenate, rest)
+    return Grid(
+        pa.concat_arrays(pieces), places, np.r_[0, filled.cumsum()], widths, numbers, unclosed
+    )
+
+
+def _plainly_quoted(text: pa.Buffer, sep: str) -> bool:
+    """Whether every quote is as RFC 4180 has it, and closes on the line where it opens."""
+    mark = f"\\x{ord(sep):02x}"
+    cell = f'(?:"(?:[^"\\n]|"")*"|[^"\\n{mark}]*)'
+    edges = pa.py_buffer(np.array([0, text.size], np.int64))
+    whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, edges, text])
+    return bool(matches(whole, f"{cell}(?:[\\n{mark}]{cell})*")[0])
+
+
+def cut_regular(
+    text: bytes, start: int, sep: str, width: int, places: list[int]
+) -> list[pa.ChunkedArray] | None:
+    """Some columns, untrimmed, if each line from `start` on is one row of `width` cells.
+
+    This is the fast way for large, clean files. `None` leaves the text to `cut`.
+    """
+    quotes = text.find(b'"', start) >= 0
+    if len(sep.encode()) > 1 and not quotes and b"\x1f" not in text:
+        text, start, sep = text[start:].replace(sep.encode(), b"\x1f"), 0, "\x1f"
+    tail = text[-1024:]
+    stop = len(text) - len(tail) + len(tail.rstrip(b"\n"))
+    if len(sep.encode()) > 1 or width > 1000 or stop <= start:
+        return None
+    if sep == SPACES and (b"\t" in text or b"  " in text or b"\n " in text or b" \n" in text):
+        return None
+    body = pa.py_buffer(text).slice(start, stop - start)
+    if quotes and not _plainly_quoted(body, sep):
+        return None
+    wanted = [str(place) for place in places]
+    try:
+        table = pyarrow.csv.read_csv(
+            body,
+            pyarrow.csv.ReadOptions(
+                column_names=[str(place) for place in range(width)], use_threads=len(body) > _BLOCK
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=sep, quote_char='"' if quotes else False, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(wanted, pa.string()),
+                include_columns=wanted,
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return [table[name] for name in wanted]

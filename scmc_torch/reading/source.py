@@ -1,0 +1,175 @@
+"""The bytes of a file, a pipe or a stream, unpacked and within the limits."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from scmc_torch import limits
+from scmc_torch.checks import quote
+from scmc_torch.columns import listed
+from scmc_torch.display import terminal_text
+from scmc_torch.errors import InputError, LimitError, ReadError
+
+__all__ = ["FileLike", "Source", "check_lines", "load_source", "reason"]
+
+FileLike = str | os.PathLike[str] | IO[Any]
+
+_CHUNK = 4 * 2**20
+_MAGIC = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9]1AY&SY",
+    "xz": rb"\xfd7zXZ\x00",
+    "zip": rb"PK(?:\x03\x04|\x05\x06)",
+    "Parquet": rb"PAR1\x15",
+}
+_OPENERS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_FOREIGN = {
+    rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook: save it as .xlsx or CSV",
+    rb"%PDF-": "a PDF: export the table as CSV",
+    rb"SQLite format": "an SQLite database: export the table as CSV",
+    rb"\x80[\x02-\x05]": "a pickle, which could run code: save the table as CSV or Parquet",
+    rb"\x93NUMPY": "a NumPy array: load it and use Ratings.from_dense",
+    rb"%%MatrixMarket": "a Matrix Market file: use scipy.io.mmread and Ratings.from_sparse",
+    rb"ARROW1\x00": "an Arrow file: load it and use Ratings.from_frame",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar[\x00 ]": "an archive: unpack it first",
+}
+_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, OverflowError)
+_DAMAGE_IN_ARCHIVES = (*_DAMAGE, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+@dataclass
+class Source:
+    """Unpacked bytes, the name that messages call them by, and the formats they came through."""
+
+    name: str
+    data: bytes = field(repr=False)
+    kind: str = "text"
+    packing: list[str] = field(default_factory=list)
+    movielens: bool = False
+
+
+def reason(error: BaseException) -> str:
+    """Another library's complaint, as one short and harmless line."""
+    text = getattr(error, "strerror", None) or str(error).partition("\n")[0]
+    return terminal_text(text[:200] or type(error).__name__)
+
+
+def _kind(data: bytes) -> str:
+    return next((kind for kind, magic in _MAGIC.items() if re.match(magic, data)), "text")
+
+
+def check_lines(data: bytes, name: str) -> None:
+    """Refuse an overlong line, looking at only a few bytes for each limit's worth of text."""
+    start, limit = 0, limits.MAX_LINE_BYTES
+    while len(data) - start > limit:
+        end = data.rfind(b"\n", start, start + limit + 1)
+        if end < 0:
+            line = data.count(b"\n", 0, start) + 1
+            raise LimitError(f"{name}, line {line}: a line is limited to {limit:,} bytes")
+        start = end + 1
+
+
+def _drain(stream: IO[Any], name: str, packed: int | None = None) -> bytes:
+    """Read to the end, but stop as soon as a limit is passed: a pipe may never end."""
+    out, unbroken, text = io.BytesIO(), 0, None
+    while chunk := stream.read(_CHUNK):
+        if isinstance(chunk, str):
+            chunk = chunk.encode(errors="surrogateescape")
+        text = _kind(chunk) == "text" if text is None else text
+        out.write(chunk)
+        limits.check_unpacked(out.tell(), packed or out.tell(), name)
+        unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
+        if text and unbroken > limits.MAX_LINE_BYTES:
+            check_lines(out.getvalue().replace(b"\r\n", b"\n").replace(b"\r", b"\n"), name)
+    return out.getvalue()
+
+
+def _read(path: Any) -> Source:
+    if hasattr(path, "read"):
+        name = terminal_text(getattr(path, "name", "the stream"))
+    elif isinstance(path, str | os.PathLike):
+        name = terminal_text(os.fsdecode(path))[:500]
+    else:
+        hint = "; for a frame use Ratings.from_frame" if hasattr(path, "columns") else ""
+        raise InputError(f"expected a path or an open file, got {type(path).__name__}{hint}")
+    try:
+        if hasattr(path, "read"):
+            return Source(name, _drain(path, name))
+        with open(os.path.expanduser(path), "rb") as stream:
+            size = os.fstat(stream.fileno()).st_size
+            limits.check_unpacked(size, size, name)
+            return Source(
+                name, stream.read(size) if Path(path).is_file() and size else _drain(stream, name)
+            )
+    except LimitError:
+        raise
+    except FileNotFoundError:
+        hint = "; download it first" if "://" in name else ""
+        raise ReadError(f"there is no file {name or quote('')}{hint}") from None
+    except _DAMAGE as error:
+        raise ReadError(f"cannot read {name}: {reason(error)}") from None
+
+
+def _choose_member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
+    paths = {info: PurePosixPath(info.filename) for info in archive.infolist()}
+    files = [
+        info
+        for info, path in paths.items()
+        if not info.filename.endswith("/")
+        and "__MACOSX" not in path.parts
+        and not path.name.lower().startswith((".", "readme", "license", "licence", "thumbs.db"))
+    ]
+    if len(files) != 1:
+        names = f" ({listed([info.filename for info in files])})" if files else ""
+        raise ReadError(f"{name} holds {len(files)} files{names}: unpack it and give one table")
+    return files[0]
+
+
+def _unzip(source: Source, packed: int) -> None:
+    with zipfile.ZipFile(io.BytesIO(source.data)) as archive:
+        names = archive.namelist()
+        if "xl/workbook.xml" in names:
+            size = sum(info.file_size for info in archive.infolist())
+            limits.check_unpacked(size, packed, source.name)
+            source.kind = "Excel"
+            return
+        if {"content.xml", "[Content_Types].xml", "Index/Document.iwa"}.intersection(names):
+            raise ReadError(f"{source.name} is an office document: save it as .xlsx or CSV")
+        member = _choose_member(archive, source.name)
+        limits.check_unpacked(member.file_size, packed, source.name)
+        with archive.open(member) as stream:
+            source.data = _drain(stream, source.name, packed)
+
+
+def load_source(path: "FileLike | Source") -> Source:
+    """Read a file once, whatever its extension: formats are told by their first bytes."""
+    source = path if isinstance(path, Source) else _read(path)
+    packed = len(source.data)
+    while source.kind == "text" and (kind := _kind(source.data)) != "text":
+        if len(source.packing) > 2:
+            raise ReadError(f"{source.name} is an archive within archives: unpack it first")
+        try:
+            if kind == "Parquet":
+                source.kind = kind
+            elif kind == "zip":
+                _unzip(source, packed)
+            else:
+                with _OPENERS[kind](io.BytesIO(source.data)) as stream:
+                    source.data = _drain(stream, source.name, packed)
+        except InputError:
+            raise
+        except _DAMAGE_IN_ARCHIVES as error:
+            raise ReadError(f"cannot unpack {source.name} ({kind}): {reason(error)}") from None
+        source.packing += [kind] * (source.kind == "text")
+    for magic, what in _FOREIGN.items():
+        if re.match(magic, source.data):
+            raise ReadError(f"{source.name} is {what}")
+    return source

@@ -1,0 +1,267 @@
+"""A file as a header and rows, without the titles, rules and totals that people put around them."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from scmc_torch.checks import quote
+from scmc_torch.display import joined
+from scmc_torch.errors import InputError, ReadError, warn
+from scmc_torch.reading.cells import NUMBER, Cells
+from scmc_torch.reading.containers import parquet_frame, sheet_text
+from scmc_torch.reading.encoding import to_utf8
+from scmc_torch.reading.grid import SPACES, Grid, cut, cut_regular, mask, matches
+from scmc_torch.reading.separator import check_separator, describe_separator, guess_separator
+from scmc_torch.reading.source import Source, check_lines
+
+__all__ = ["TOTAL", "Dialect", "Record", "Table", "open_table"]
+
+TOTAL = r"(?i:(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean):?"
+_SAMPLE_BYTES = 2**16
+_TOP_ROWS = 50
+_RULE = r"[-=:+_ ]*[-=]+[-=:+_ ]*"
+_REMARK = r"(?s:#.*|```.*|~~~.*|\(\d+ rows?(?: affected)?\))"
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a file is written, as far as the caller says. `None` is worked out from the file."""
+
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    sheet: str | int | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', got {quote(self.decimal)}")
+        if not (self.header is None or isinstance(self.header, bool | np.bool_)):
+            raise InputError(f"header must be True, False or None, got {quote(self.header)}")
+
+
+@dataclass
+class Record:
+    """How a file was read, and how many rows were skipped for each reason."""
+
+    facts: dict[str, Any] = field(default_factory=dict)
+    skipped: Counter[str] = field(default_factory=Counter)
+
+
+class Table:
+    """UTF-8 text with a known separator. Decisions rest on `sample`, its first rows."""
+
+    def __init__(self, name: str, text: bytes, sep: str, header: bool | None, record: Record):
+        self.name, self.text, self.sep, self.header, self.record = name, text, sep, header, record
+        self.sample = cut(_first_lines(text), sep, name)
+        if not self.sample:
+            self.sample = cut(text, sep, name)
+        if not self.sample:
+            raise ReadError(f"{name} is empty")
+        self.names: list[str] = []
+        self.has_header = False
+        self.top_line = self.first_line = 1
+
+    def offset(self, line: int) -> int:
+        """Where a line starts in the text."""
+        start, left = 0, line - 1
+        while start < len(self.text):
+            block = np.frombuffer(self.text[start : start + _SAMPLE_BYTES], np.uint8)
+            starts = np.r_[0, np.flatnonzero(block == ord("\n")) + 1]
+            if left < len(starts):
+                return start + int(starts[left])
+            start, left = start + len(block), left - len(starts) + 1
+        return len(self.text)
+
+    def error(self, line: int, problem: str) -> ReadError:
+        start = self.offset(line)
+        text = self.text[start : start + 400].partition(b"\n")[0].decode(errors="ignore")
+        return ReadError(f"{self.name}, line {line} ({quote(text)}): {problem}")
+
+    def find_header(self, merit: Callable[[list[str]], int]) -> int | None:
+        """The first of the top rows with the most merit as a header, if any has some."""
+        if self.header is not None and not self.header:
+            return None
+        grid = self.sample
+        numbers = grid.count(matches(grid.cells, NUMBER))
+        best, found = 0, None
+        for at in range(min(len(grid), _TOP_ROWS)):
+            row = grid.row(at)
+            if (value := merit(row)) > best:
+                best, found = value, at
+            elif numbers[at] and grid.filled[at] > 2 and not row[0].startswith("#"):
+                break  # data, which a header cannot follow
+        return found
+
+    def first_row(self, least: int) -> int:
+        """The first row that is not a title or a comment, where no header marks the spot."""
+        grid = self.sample
+        numbers = grid.count(matches(grid.cells, NUMBER))
+        usual = min(least, int(np.median(grid.filled[-_TOP_ROWS:])))
+        for at in range(min(len(grid) - 1, _TOP_ROWS)):
+            row, apart = grid.row(at), grid.lines[at + 1] > grid.lines[at] + 1
+            comment = row[0].startswith(("#", "%")) and (grid.filled[at] < usual or row[0] == "#")
+            comment &= self.sep == SPACES or grid.filled[at] < usual
+            narrow = grid.filled[at] == 1 or (apart and grid.filled[at] < usual)
+            if not (comment or (narrow and not numbers[at]) or row[0].startswith("```")):
+                return at
+        return min(len(grid) - 1, _TOP_ROWS)
+
+    def start_at(self, at: int, has_header: bool) -> None:
+        """Fix where the table starts, and leave only its data rows in `sample`."""
+        grid, row = self.sample, self.sample.row(at)
+        self.has_header, self.top_line = has_header, int(grid.lines[at])
+        self.first_line = self.top_line
+        if has_header:
+            if at + 1 == len(grid):
+                grid = cut(self.text, self.sep, self.name)
+            if at + 1 == len(grid):
+                raise self.error(self.top_line, "there is a header but no row below it")
+            self.first_line = int(grid.lines[at + 1])
+            self.record.skipped["empty"] += self.first_line - self.top_line - 1
+        self.sample = rows = grid.keep(grid.lines >= self.first_line)
+        self.names = self._names(row, rows) if has_header else self._no_names(rows)
+        self.sample = rows.keep(self._clutter(rows) == "")
+        self.record.facts["header"] = f"line {self.top_line}" if has_header else "none"
+        self.record.skipped["above the table"] += self.top_line - 1
+
+    def _names(self, row: list[str], rows: Grid) -> list[str]:
+        if self.sep == SPACES and row[0] == "#" and rows.widths.max() < len(row):
+            return row[1:]
+        # R gives the column of row names no name. With commas it is likelier a decimal comma.
+        full = (rows.widths == len(row) + 1).all() and (rows.places == len(row)).any()
+        if full and self.sep != "," and len(rows.column(0).unique()) == len(rows):
+            return ["", *row]
+        return row
+
+    @staticmethod
+    def _no_names(rows: Grid) -> list[str]:
+        widths, counts = np.unique(rows.widths, return_counts=True)
+        usual = widths[counts == counts.max()]
+        return [""] * int(rows.widths[0] if rows.widths[0] in usual else usual[0])
+
+    def _clutter(self, grid: Grid) -> np.ndarray:
+        """For each row that holds no data, the reason; for the others, nothing."""
+        reasons = np.full(len(grid), "", dtype=object)
+        firsts = grid.cells.take(grid.edges[:-1])
+        doubtful = matches(firsts, f"{_RULE}|{_REMARK}")
+        few = grid.keep(doubtful)
+        rule = few.count(matches(few.cells, _RULE)) == few.filled
+        alone = few.widths == 1 if self.sep != SPACES else matches(few.column(0), r"#|\(\d+")
+        reasons[np.flatnonzero(doubtful)[rule | alone]] = "comment or rule"
+        names = [name for name in self.names if name]
+        if len(names) > 1:
+            again = mask(pc.equal(firsts, names[0])) & (grid.filled == len(names))
+            for step, name in enumerate(names[1:10], 1):
+                again[again] = mask(pc.equal(grid.cells.take(grid.edges[:-1][again] + step), name))
+            reasons[again] = "repeated header"
+        return reasons
+
+    def rows(self, overflow: bool = False) -> Grid:
+        """All the data rows. Cells past the last column are an error, unless `overflow`."""
+        start = self.offset(self.first_line)
+        grid = cut(self.text[start:], self.sep, self.name, self.first_line)
+        if grid.unclosed and self.sep in ",;":  # with other separators, writers seldom quote
+            raise self.error(grid.unclosed, "a quote is opened but never closed")
+        lines = self.text.count(b"\n", start) + (not self.text.endswith(b"\n"))
+        if lines > len(grid):
+            inside = pc.sum(pc.count_substring(grid.cells, "\n")).as_py() or 0
+            self.record.skipped["empty"] += lines - len(grid) - inside
+        reasons = self._clutter(grid)
+        kept = reasons == ""
+        self.record.skipped.update(reasons[~kept])
+        grid = grid.keep(kept)
+        if not grid:
+            raise ReadError(f"{self.name} has no rows of data")
+        if not overflow and (extra := grid.places >= len(self.names)).any():
+            raise self.wrong_width(grid, grid.owners[extra.argmax()])
+        return grid
+
+    def wrong_width(self, grid: Grid, at: int) -> ReadError:
+        width, word = grid.widths[at], describe_separator(self.sep)
+        cure = (
+            "put quotes around a cell that holds it" if width > len(self.names) else "mend the row"
+        )
+        return self.error(
+            grid.lines[at],
+            f"expected {len(self.names)} cells but found {width}, with the separator {word}: "
+            f"{cure}, or set sep= (--sep)",
+        )
+
+    def without_total(self, grid: Grid, label: int, blank: int | None = None) -> Grid:
+        """Drop a last row that sums the others: it has a label like Total, and `blank` is blank."""
+        last = grid.row(len(grid) - 1) + [""] * len(self.names)
+        first = next(cell for cell in last if cell)
+        named = [last[at] for at in (label, blank) if at is not None and last[at]]
+        if len(grid) < 2 or not re.fullmatch(TOTAL, first) or named not in ([], [first]):
+            return grid
+        warn(str(self.error(grid.lines[-1], "skipped as a row of totals")))
+        self.record.skipped["total"] += 1
+        return grid.keep(np.arange(len(grid)) < len(grid) - 1)
+
+    def column(self, grid: Grid, place: int) -> Cells:
+        return Cells(grid.column(place), lambda at, why: self.error(grid.lines[at], why))
+
+    def regular_columns(self, places: list[int]) -> list[Cells] | None:
+        """Some columns the fast way, if every line is a row of the right width."""
+        start = self.offset(self.first_line)
+        columns = cut_regular(self.text, start, self.sep, len(self.names), places)
+        if columns is None:
+            return None
+        return [Cells(c, lambda at, why: self.error(self.first_line + at, why)) for c in columns]
+
+
+def _first_lines(text: bytes) -> bytes:
+    """Enough whole rows to decide on."""
+    stop = text.find(b"\n", _SAMPLE_BYTES)
+    for _ in range(8):  # the rows of a wide table are long
+        if stop >= 0 and (text.count(b"\n", 0, stop) < 8 or text.count(b'"', 0, stop) % 2):
+            stop = text.find(b"\n", stop + 1)
+    return text if stop < 0 else text[:stop]
+
+
+def frame_text(frame: pd.DataFrame) -> bytes:
+    """A frame as CSV, with lists as cells of comma-separated values."""
+
+    def flat(cell: Any) -> Any:
+        return joined(cell) if isinstance(cell, np.ndarray | list) else cell
+
+    columns = [
+        c.map(flat, "ignore")
+        if c.dtype == object and any(isinstance(v, np.ndarray | list) for v in c.dropna()[:1])
+        else c
+        for _, c in frame.items()
+    ]
+    return str(pd.concat(columns, axis=1).to_csv(index=False)).encode() if columns else b""
+
+
+def open_table(source: Source, dialect: Dialect, least: int, record: Record) -> Table:
+    """Decode a source and find its separator. The table needs `least` columns to be of use."""
+    name, data = source.name, source.data
+    record.facts |= {"file": name, "format": " in ".join([source.kind, *source.packing[::-1]])}
+    if dialect.sheet is not None and source.kind != "Excel":
+        raise ReadError(f"{name} is not an Excel workbook, so sheet= (--sheet) does not apply")
+    if source.kind == "Excel":
+        data, record.facts["sheet"] = sheet_text(source, dialect.sheet)
+    elif source.kind == "Parquet":
+        data = frame_text(parquet_frame(source))
+        dialect = replace(dialect, header=True)
+    if source.kind != "text":
+        return Table(name, to_utf8(data, "utf-8", name)[0], ",", dialect.header, record)
+    text, record.facts["encoding"] = to_utf8(data, dialect.encoding, name)
+    check_lines(text, name)
+    if found := re.match(rb'\s*(?:(\[\s*\{|\{\s*"|\[\s*\[)|(?i:<(?:!doctype|html|\?xml)))', text):
+        kind = "JSON" if found[1] else "HTML or XML"
+        raise ReadError(f"{name} is {kind}: save the table as CSV, or use Ratings.from_frame")
+    sep = None if dialect.sep is None else check_separator(dialect.sep)
+    if stated := re.match(rb'(?i)"?sep=(::|[\t -!#-~])"?[,;\t ]*(?=\n)', text):
+        text, sep = text[stated.end() :], sep or stated[1].decode()
+    sep = sep or guess_separator(_first_lines(text.lstrip(b"\n")), least)
+    record.facts["separator"] = describe_separator(sep)
+    return Table(name, text, sep, dialect.header, record)
