@@ -8,7 +8,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-__all__ = ["SparseRows", "add_across", "both_sides", "pack", "top_singular", "unpack"]
+from scmc_torch.ratings import Ratings
+
+__all__ = [
+    "BLOCK_CELLS",
+    "SparseRows",
+    "add_across",
+    "both_sides",
+    "noise_edge",
+    "outer_products",
+    "pack",
+    "top_singular",
+    "unpack",
+]
+
+BLOCK_CELLS = 1 << 18
+"""Numbers in one block of k × k matrices, which should stay in the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +41,16 @@ class SparseRows:
     def counts(self) -> Tensor:
         return self.offsets.diff()
 
+    @property
+    def n_filled(self) -> int:
+        """How many rows have an entry."""
+        return int(self.counts.count_nonzero())
+
+    def minus(self, own: Tensor, other: Tensor) -> "SparseRows":
+        """The entries less a `[rows, 1]` effect of their row and one of their column."""
+        effects = own[:, 0].repeat_interleave(self.counts) + other[self.indices, 0]
+        return SparseRows(self.offsets, self.indices, self.values - effects)
+
     def sum(self, table: Tensor, weights: Tensor | None = None) -> Tensor:
         """`[rows, k]`: Σ weights[e] · table[indices[e]] over each row's entries e."""
         # This is CSR @ dense. Unlike torch's sparse product it runs on every device.
@@ -41,7 +66,8 @@ class SparseRows:
     def blocks(self, size: int, shard: tuple[int, int]) -> Iterator[tuple[slice, "SparseRows"]]:
         """Blocks of at most `size` rows. Process `shard[0]` of `shard[1]` gets its own."""
         rank, world = shard
-        size = max(1, min(size, -(-len(self) // world)))
+        turns = -(-len(self) // (world * max(size, 1)))
+        size = -(-len(self) // (world * turns))
         for start in range(rank * size, len(self), world * size):
             offsets = self.offsets[start : start + size + 1]
             entries = slice(int(offsets[0]), int(offsets[-1]))
@@ -57,18 +83,25 @@ def add_across(part: Tensor, shard: tuple[int, int]) -> Tensor:
 
 
 def both_sides(
-    rows: Tensor, cols: Tensor, values: Tensor, shape: tuple[int, int], device: torch.device
+    ratings: Ratings, values: Tensor, device: torch.device
 ) -> tuple[SparseRows, SparseRows]:
-    """The matrix by user and by item, from entries that are sorted by item."""
+    """The matrix by user and by item, with `values` in place of the ratings."""
+    rows, cols, shape = ratings.rows, ratings.cols, ratings.shape
     index = torch.int32 if len(values) < 2**31 else torch.int64
 
     def compress(own: Tensor, size: int, others: Tensor, entries: Tensor) -> SparseRows:
         offsets = torch.cat([own.new_zeros(1), own.bincount(minlength=size).cumsum(0)])
         return SparseRows(offsets.to(device, index), others.to(device, index), entries.to(device))
 
-    order = rows.argsort(stable=True)
+    order = rows.to(index).argsort(stable=True)  # ratings come sorted by item
     by_user = compress(rows, shape[0], cols.to(index)[order], values[order])
     return by_user, compress(cols, shape[1], rows, values)
+
+
+def noise_edge(by_user: SparseRows, by_item: SparseRows) -> float:
+    """About the largest singular value that unit noise has on this pattern."""
+    n = len(by_user.values)
+    return sum((float(s.counts.double().square().sum()) / n) ** 0.5 for s in (by_user, by_item))
 
 
 @lru_cache(maxsize=16)
@@ -86,6 +119,12 @@ def pack(matrices: Tensor) -> Tensor:
     return matrices.flatten(1).gather(1, lower.expand(len(matrices), -1))
 
 
+def outer_products(vectors: Tensor) -> Tensor:
+    """The packed x xᵀ of each of `[n, k]` vectors."""
+    blocks = vectors.split(max(1, BLOCK_CELLS // vectors.shape[1] ** 2))
+    return torch.cat([pack(block[:, :, None] * block[:, None, :]) for block in blocks])
+
+
 def unpack(triangles: Tensor) -> Tensor:
     """The inverse of `pack`."""
     k = int((2 * triangles.shape[1]) ** 0.5)
@@ -98,14 +137,15 @@ def top_singular(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """About the top `k` singular triplets of `diag(left) A diag(right)`, by subspace iteration.
 
-    `A` holds the ratings or, if `pattern`, ones. Returns `[users, k]`, `[k]` and `[items, k]`.
+    `A` holds the ratings or, if `pattern`, ones. `left` is `[users, 1]` and `right` is
+    `[items, 1]`. Returns `[users, k]`, `[k]` and `[items, k]`.
     """
     k = min(k, len(by_user), len(by_item))
     width = min(k + 4, len(by_user), len(by_item))
     # A fixed start gives every process the same answer, and leaves the global state alone.
     start = torch.Generator().manual_seed(0)
     basis = torch.randn(len(by_item), width, generator=start, dtype=torch.float32, device="cpu")
-    basis, left, right = basis.to(left), left[:, None], right[:, None]
+    basis = basis.to(left)
     weights = (None, None) if pattern else (by_user.values, by_item.values)
     for _ in range(4):
         users = torch.linalg.qr(left * by_user.sum(right * basis, weights[0])).Q

@@ -12,14 +12,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scmc_models.sparse import SparseRows, add_across, pack, top_singular, unpack
+from scmc_models.sparse import (
+    BLOCK_CELLS,
+    SparseRows,
+    add_across,
+    outer_products,
+    pack,
+    top_singular,
+    unpack,
+)
 
 __all__ = ["Posterior", "Prior", "fit_prior", "pattern_features", "point_moments", "update_side"]
 
-BLOCK_CELLS = 1 << 19
-"""Numbers in one block of d × d matrices, which should stay in the processor's cache."""
-import os
-E=lambda k,d: float(os.environ.get(k,d))
 
 class Prior(NamedTuple):
     """x ~ N(mean[row], covariance), with `[rows, d]` and `[d, d]`."""
@@ -56,6 +60,11 @@ def _layout(d: int, device: torch.device) -> Tensor:
         return pack(source[None])[0].to(device)
 
 
+def _design(mean: Tensor) -> Tensor:
+    """E[w] for each E[x]."""
+    return torch.cat([torch.ones_like(mean[:, :1]), mean.roll(-1, 1)], 1)
+
+
 def _moments(mean: Tensor, covariance: Tensor) -> Tensor:
     second = torch.addcmul(covariance, mean[:, :, None], mean[:, None, :])
     flat = torch.cat([second.flatten(1), mean, torch.ones_like(mean[:, :1])], 1)
@@ -64,8 +73,7 @@ def _moments(mean: Tensor, covariance: Tensor) -> Tensor:
 
 def point_moments(mean: Tensor) -> Tensor:
     """The packed E[w wᵀ] of vectors that are known exactly."""
-    size = max(1, BLOCK_CELLS // mean.shape[1] ** 2)
-    return torch.cat([_moments(block, mean.new_zeros(())) for block in mean.split(size)])
+    return outer_products(_design(mean))
 
 
 def update_side(
@@ -87,8 +95,8 @@ def update_side(
     d, dtype = other_mean.shape[1], other_mean.dtype
     size = d * (d + 1) // 2
     precision = torch.linalg.inv(prior.covariance) * noise
-    pull = prior.mean @ precision
-    design = torch.cat([torch.ones_like(other_mean[:, :1]), other_mean.roll(-1, 1)], 1)
+    pull, precision = (prior.mean @ precision).to(dtype), precision.to(dtype)
+    design = _design(other_mean)
     mean = other_mean.new_zeros(len(ratings), d)
     moments = other_mean.new_zeros(len(ratings), other_moments.shape[1])
     uncertainty, error = other_mean.new_zeros(d, d), other_mean.new_zeros(())
@@ -97,6 +105,7 @@ def update_side(
         sums, weighted = block.sum(other_moments), block.sum(design, block.values)
         gram, target = unpack(sums[:, :size]), weighted[:, :d] - sums[:, size:-1]
         system = gram + precision
+        # Lifting the diagonal by a few roundings keeps the system positive definite.
         system.diagonal(dim1=1, dim2=2).mul_(1 + 8 * torch.finfo(dtype).eps)
         root = torch.linalg.solve_triangular(
             torch.linalg.cholesky_ex(system).L, identity, upper=False
@@ -120,15 +129,16 @@ def fit_prior(
     The coefficients of feature j are N(0, Σ / ridge[j]). Returns the prior and the next `ridge`,
     from MacKay's fixed point, which switches off the features that explain nothing.
     """
-    d, features = mean.shape[1], features.to(mean.dtype)
-    seen, ridge = features * rated[:, None], ridge.to(mean.dtype)
+    d, mean, features, ridge = mean.shape[1], mean.double(), features.double(), ridge.double()
+    seen = features * rated[:, None]
     spread = torch.linalg.inv(seen.T @ seen + ridge.diag())
     coefficients = spread @ (seen.T @ mean)
     centre = features @ coefficients
     residuals = (mean - centre) * rated[:, None]
-    scatter = residuals.T @ residuals + uncertainty + coefficients.T @ (ridge[:, None] * coefficients)
+    scatter = residuals.T @ residuals + uncertainty
+    scatter += coefficients.T @ (ridge[:, None] * coefficients)
     # One imaginary row keeps the covariance invertible, however few the real ones.
-    scatter.diagonal().add_(E("PS",0.1))
+    scatter.diagonal().add_(0.02)
     covariance = scatter / (rated.sum() + 1)
     size = (torch.linalg.solve(covariance, coefficients.T).T * coefficients).sum(1)
     used = (1 - ridge * spread.diagonal()).clamp(min=1e-6)
@@ -140,9 +150,9 @@ def pattern_features(by_user: SparseRows, by_item: SparseRows, k: int) -> tuple[
     counts = [side.counts.float() for side in (by_user, by_item)]
     directions = [count.new_zeros(len(count), 0) for count in counts]
     if k:
-        left, right = ((count + E("C",5)).pow(-E("P",0.5)) for count in counts)
+        left, right = ((count[:, None] + 5).pow(-0.25) for count in counts)
         users, _, items = top_singular(by_user, by_item, left, right, k, pattern=True)
-        directions = [users*left[:,None]**E("Q",0), items*right[:,None]**E("Q",0)]
+        directions = [users, items]
     features = []
     for count, found in zip(counts, directions, strict=True):
         columns = torch.cat([count.log1p()[:, None], found], 1)
