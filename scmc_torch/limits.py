@@ -2,6 +2,22 @@
 
 from scmc_torch.errors import LimitError
 
+__all__ = [
+    "MAX_COLUMNS",
+    "MAX_DENSE_ENTRIES",
+    "MAX_FEATURE_COLUMNS",
+    "MAX_GROUP_SIZE",
+    "MAX_IDS",
+    "MAX_LINE_BYTES",
+    "MAX_PACKING_RATIO",
+    "MAX_SCANNED_ENTRIES",
+    "MAX_SHEET_CELLS",
+    "MAX_UNPACKED_BYTES",
+    "SMALL_FILE_BYTES",
+    "check_dense",
+    "check_unpacked",
+]
+
 MAX_GROUP_SIZE = 100
 MAX_IDS = 200_000_000
 """Users, or items."""

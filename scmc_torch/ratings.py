@@ -38,6 +38,12 @@ def sparse_triples(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
     return as_indices(coo.row, "rows"), as_indices(coo.col, "cols"), as_tensor(coo.data, "values")
 
 
+def _indices(data: Any, name: str) -> Tensor:
+    """int32 stays as it is, since sorting would narrow it again."""
+    tensor = as_tensor(data, name).cpu()
+    return tensor if tensor.dtype == torch.int32 else as_indices(tensor, name)
+
+
 def _check_shape(shape: Any) -> tuple[int, int]:
     if not hasattr(shape, "__len__") or len(shape) != 2:
         raise InputError(f"shape must be (users, items), got {quote(shape)}")
@@ -52,6 +58,27 @@ def _check_ids(values: Any, size: int, role: str) -> Ids:
     if len(ids) != size:
         raise InputError(f"the matrix has {size:,} {role}s, but got {len(ids):,} {role}_ids")
     return ids
+
+
+def _by_column(
+    rows: np.ndarray, cols: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Copies, stably sorted by column and then by row."""
+    if max(shape) > 4 * len(rows):
+        rows, cols = rows.astype(np.int64), cols.astype(np.int64)
+        order = np.argsort(cols * shape[0] + rows, kind="stable")
+        return rows[order], cols[order], values[order]
+    # SciPy's changes of format are counting sorts, which take linear time.
+    if (rows[1:] >= rows[:-1]).all():
+        starts = rows.searchsorted(np.arange(shape[0] + 1, dtype=rows.dtype))
+        by_row = scipy.sparse.csr_matrix((values, cols, starts), shape)
+    else:
+        entries = scipy.sparse.coo_matrix((values, (rows, cols)), shape)
+        entries.has_canonical_format = True  # or repeats would be summed
+        by_row = entries.tocsr()
+    by_col = by_row.tocsc()
+    cols = np.repeat(np.arange(shape[1]), np.diff(by_col.indptr))
+    return by_col.indices.astype(np.int64), cols, by_col.data
 
 
 class Ratings:
@@ -86,7 +113,7 @@ class Ratings:
         user_features: Any = None,
         item_features: Any = None,
     ) -> None:
-        rows, cols = as_indices(rows, "rows").cpu(), as_indices(cols, "cols").cpu()
+        rows, cols = _indices(rows, "rows"), _indices(cols, "cols")
         values = as_tensor(values, "values").cpu().double()
         if rows.ndim != 1 or not rows.shape == cols.shape == values.shape:
             raise InputError(
@@ -121,15 +148,13 @@ class Ratings:
 
     def _store(self, rows: Tensor, cols: Tensor, values: Tensor) -> int:
         """Keep the entries in order, and return how many repeats were dropped."""
-        keys, order = torch.add(rows, cols, alpha=self.shape[0]).sort(stable=True)
-        repeated = keys[1:] == keys[:-1]
+        row, col, value = _by_column(rows.numpy(), cols.numpy(), values.numpy(), self.shape)
+        repeated = (row[1:] == row[:-1]) & (col[1:] == col[:-1])
         if repeated.any():
-            last = torch.cat([~repeated, repeated.new_ones(1)])
-            keys, order = keys[last], order[last]
-        self.cols = keys // self.shape[0]
-        self.rows = keys.sub_(self.cols, alpha=self.shape[0])
-        self.values = values[order]
-        return len(values) - len(order)
+            last = np.append(~repeated, True)
+            row, col, value = row[last], col[last], value[last]
+        self.rows, self.cols, self.values = map(torch.from_numpy, (row, col, value))
+        return len(values) - len(value)
 
     @classmethod
     def from_dense(cls, matrix: Any, **keywords: Any) -> "Ratings":
@@ -138,7 +163,12 @@ class Ratings:
             check_dense(matrix.shape, "a dense matrix")
         if isinstance(matrix, pd.DataFrame):
             keywords = {"user_ids": matrix.index, "item_ids": matrix.columns} | keywords
-            matrix = matrix.astype(object).where(matrix.notna(), np.nan)
+            try:
+                matrix = matrix.to_numpy(np.float64, na_value=np.nan)
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"the frame must hold numbers, with ids as labels: {error}"
+                ) from None
         elif isinstance(matrix, np.ma.MaskedArray):
             matrix = matrix.astype(np.float64).filled(np.nan)
         if is_sparse(matrix):

@@ -1,6 +1,7 @@
 """Cells as ids and as numbers. Each distinct text is examined only once."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,18 +14,31 @@ from scmc_torch.errors import ReadError, warn
 from scmc_torch.ids import PLAIN_INTEGER, composed, look_alike
 from scmc_torch.reading.grid import mask, matches, trim
 
-__all__ = ["MISSING", "NUMBER", "Cells", "Numbers", "as_ids", "read_ids", "read_numbers"]
+__all__ = [
+    "MISSING",
+    "NUMBER",
+    "SPREADSHEET_ERROR",
+    "Cells",
+    "Numbers",
+    "as_ids",
+    "read_ids",
+    "read_numbers",
+]
 
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _GAP = "[ '’\xa0\u202f]"
 NUMBER = rf"[-+−]?(?:\d+[.,]?\d*|[.,]\d+){_EXPONENT}"
 MISSING = r"(?i:nan?|n/a|n\.a\.|#n/a|<na>|null|none|\\n|[-–—?.])"
+SPREADSHEET_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
 _LOOK_ALIKES = dict(zip("０１２３４５６７８９．，＋－−", "0123456789.,+--", strict=True))
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Texts, with a way to make an error that quotes the line of any one of them."""
+    """Texts, with a way to make an error that quotes the line of any one of them.
+
+    Where the parser could do so without loss, it has already made the texts into numbers.
+    """
 
     texts: pa.Array | pa.ChunkedArray
     error: Callable[[int, str], ReadError]
@@ -32,14 +46,14 @@ class Cells:
     def distinct(self) -> tuple[pa.Array, np.ndarray]:
         """The distinct texts, trimmed, and which of them each cell has."""
         encoded = self.texts.dictionary_encode()
-        if isinstance(encoded, pa.ChunkedArray):
-            encoded = encoded.combine_chunks()
-        return trim(encoded.dictionary), np.asarray(encoded.indices)
+        chunks = getattr(encoded, "chunks", [encoded])  # which share one dictionary
+        return trim(chunks[-1].dictionary), np.concatenate([chunk.indices for chunk in chunks])
 
     def keep(self, kept: np.ndarray) -> "Cells":
-        return Cells(
-            self.texts.filter(kept), lambda at, why: self.error(np.flatnonzero(kept)[at], why)
-        )
+        texts = self.texts.filter(kept)
+        if pa.types.is_dictionary(texts.type):  # or an id would outlive its last row
+            texts = texts.cast(pa.string())
+        return Cells(texts, lambda at, why: self.error(np.flatnonzero(kept)[at], why))
 
 
 def as_ids(texts: pa.Array) -> pd.Index:
@@ -47,14 +61,15 @@ def as_ids(texts: pa.Array) -> pd.Index:
     if matches(texts, rf"(?:{PLAIN_INTEGER.pattern})\.0").all():
         # This is how pandas writes a column of integers that once had a gap.
         texts = pc.utf8_slice_codeunits(texts, 0, -2)
-    if matches(texts, PLAIN_INTEGER.pattern).all():
-        return pd.Index(np.asarray(texts.cast(pa.int64())))
+    if matches(texts, r"0|-?[1-9]\d{0,18}").all():
+        with suppress(pa.ArrowInvalid):  # beyond int64
+            return pd.Index(np.asarray(texts.cast(pa.int64())))
     return composed(pd.Index(texts.to_numpy(zero_copy_only=False), dtype=object))
 
 
 def _warn_of_damage(texts: pa.Array, ids: pd.Index, role: str) -> None:
-    rounded = matches(texts, r"\d(?:[.,]\d+)?E\+\d\d")
-    grouped = matches(texts, rf"[1-9]\d{{0,2}}(?:(?:,|{_GAP})\d{{3}})+")
+    rounded = matches(texts, rf"\d(?:[.,]\d+)?E\+\d\d|[０-９]+|#N/A|{SPREADSHEET_ERROR}")
+    grouped = matches(texts, rf"[1-9]\d{{0,2}}(?:(?:[,.]|{_GAP})\d{{3}})+")
     if rounded.any() or (grouped.any() and (grouped | matches(texts, r"\d{1,3}")).all()):
         example = quote(texts[(rounded | grouped).argmax()].as_py())
         warn(
@@ -68,31 +83,25 @@ def _warn_of_damage(texts: pa.Array, ids: pd.Index, role: str) -> None:
         warn(f"the {role} ids {quote(first)} and {quote(second)} look alike but are kept apart")
 
 
-def _small_integers(texts: pa.Array | pa.ChunkedArray) -> np.ndarray | None:
-    """The values if all are plain, small and unsigned, which takes no hashing to find out."""
-    if not isinstance(texts, pa.ChunkedArray) or texts.type != pa.string():
-        return None
-    for chunk in filter(len, texts.chunks):
-        _, offsets, data = chunk.buffers()
-        edges = np.frombuffer(offsets, np.int32, len(chunk) + 1, 4 * chunk.offset)
-        lengths = np.diff(edges)
-        if lengths.min() < 1 or lengths.max() > 9:
-            return None
-        digits = np.frombuffer(data, np.uint8, edges[-1])
-        if digits.min() < ord("0") or digits.max() > ord("9"):
-            return None
-        if ((digits.take(edges[:-1]) == ord("0")) & (lengths > 1)).any():
-            return None
-    values = np.asarray(texts.cast(pa.int32()))
-    return values if len(values) > 0 and values.max() < 4 * len(values) + 2**16 else None
+def _integer_ids(column: pa.ChunkedArray) -> tuple[pd.Index, np.ndarray]:
+    span = pc.min_max(column).as_py()
+    if span["min"] < 0 or span["max"] > 4 * len(column) + 2**16:
+        codes, ids = pd.factorize(np.asarray(column))
+        return pd.Index(ids), codes
+    # A table is faster than hashing, and a chunk at a time spares long temporary arrays.
+    seen, chunks = np.zeros(span["max"] + 1, bool), list(map(np.asarray, column.chunks))
+    for chunk in chunks:
+        seen[chunk] = True
+    ranks, codes = seen.cumsum(dtype=np.int32) - 1, np.empty(len(column), np.int32)
+    for chunk, stop in zip(chunks, np.cumsum(list(map(len, chunks))), strict=True):
+        codes[stop - len(chunk) : stop] = ranks[chunk]
+    return pd.Index(np.flatnonzero(seen)), codes
 
 
 def read_ids(cells: Cells, role: str) -> tuple[pd.Index, np.ndarray]:
     """Ids, not always distinct, and which of them each cell has. No text means "missing"."""
-    if (values := _small_integers(cells.texts)) is not None:
-        seen = np.zeros(values.max() + 1, bool)
-        seen[values] = True
-        return pd.Index(np.flatnonzero(seen)), (seen.cumsum(dtype=np.int32) - 1)[values]
+    if pa.types.is_integer(cells.texts.type):
+        return _integer_ids(cells.texts)
     texts, codes = cells.distinct()
     if (blank := matches(texts, "")).any():
         raise cells.error(int(blank[codes].argmax()), f"the {role} id is blank")
@@ -149,14 +158,17 @@ def _read_either(cells: Cells, texts: pa.Array, codes: np.ndarray) -> tuple[np.n
 
 def read_numbers(cells: Cells, decimal: str | None) -> Numbers:
     """Finite numbers, written with a decimal point or a decimal comma."""
-    if decimal != ",":
+    kind = cells.texts.type
+    if pa.types.is_floating(kind) or (decimal != "," and not pa.types.is_dictionary(kind)):
         try:
             pc.cast(cells.texts[:1000], pa.float64())  # fail early, where failing is cheap
             values = np.asarray(cells.texts.cast(pa.float64()))
             if np.isfinite(values).all():
-                return Numbers(values, *np.zeros((2, len(values)), bool))
+                return Numbers(values, *np.zeros((2, len(values)), bool), decimal or ".")
         except pa.ArrowInvalid:
             pass
+    if pa.types.is_floating(kind):
+        cells = Cells(cells.texts.cast(pa.large_utf8()), cells.error)
     texts, codes = cells.distinct()
     if not mask(pc.string_is_ascii(texts)).all():
         for written, meant in _LOOK_ALIKES.items():

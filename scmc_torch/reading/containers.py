@@ -79,9 +79,10 @@ def _sheet_csv(sheet: Any, name: str) -> bytes:
     return out.getvalue().encode(errors="replace")
 
 
-def _has_cells(sheet: Any) -> bool:
-    rows = sheet.iter_rows(max_row=1000, max_col=100, values_only=True)
-    return any(value is not None for row in rows for value in row)
+def _has_table(sheet: Any) -> bool:
+    """Whether a sheet holds more than a note."""
+    rows = sheet.iter_rows(max_row=200, max_col=100, values_only=True)
+    return sum(sum(value is not None for value in row) > 1 for row in rows) > 1
 
 
 def _choose_sheet(book: Any, wanted: str | int | None, name: str) -> Any:
@@ -92,7 +93,7 @@ def _choose_sheet(book: Any, wanted: str | int | None, name: str) -> Any:
             return sheets[locate_column(titles, wanted, "sheet")]
         except InputError:
             raise ReadError(f"{name} has no sheet {quote(wanted)}, only {listed(titles)}") from None
-    used = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_cells(sheet)]
+    used = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_table(sheet)]
     if len(used) > 1:
         warn(
             f"{name} has the sheets {listed([sheet.title for sheet in used])} and the first was "

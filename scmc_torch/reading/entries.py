@@ -9,10 +9,11 @@ import pyarrow as pa
 
 from scmc_torch import limits
 from scmc_torch.checks import quote
-from scmc_torch.columns import ROLES, is_bookkeeping, option
+from scmc_torch.columns import ROLES, is_bookkeeping, listed, option
 from scmc_torch.errors import ReadError, warn
-from scmc_torch.reading.cells import NUMBER, Cells, Numbers, read_ids, read_numbers
+from scmc_torch.reading.cells import MISSING, NUMBER, Cells, Numbers, read_ids, read_numbers
 from scmc_torch.reading.grid import Grid, matches
+from scmc_torch.reading.regular import regular_columns
 from scmc_torch.reading.table import TOTAL, Table
 
 __all__ = ["Entries", "long_entries", "wide_entries"]
@@ -30,7 +31,7 @@ def _ratings(cells: Cells, decimal: str | None, table: Table) -> Numbers:
     numbers = read_numbers(cells, decimal)
     if numbers.bad.any():
         at = int(numbers.bad.argmax())
-        text = cells.texts[at].as_py().strip()
+        text = str(cells.texts[at].as_py()).strip()
         hint = f": check {option('rating')}" if numbers.bad.mean() > 0.5 else ""
         if decimal and re.fullmatch(NUMBER, text):
             hint = f" with decimal={decimal!r} (--decimal)"
@@ -78,7 +79,7 @@ def long_entries(
     places = [found[role] for role in ROLES]
     for role, place in zip(ROLES, places, strict=True):
         table.record.facts[f"{role} column"] = table.names[place] or place
-    if columns := table.regular_columns(places):
+    if columns := regular_columns(table, places, decimal):
         try:
             return _long(table, columns, decimal, skip_blank=False)
         except ReadError:
@@ -94,10 +95,18 @@ def _across(table: Table, grid: Grid, axis: int | None, role: str) -> tuple[np.n
     kept = np.arange(len(names)) != axis
     if not table.has_header:
         return kept, pd.RangeIndex(kept.sum())
-    filled = np.bincount(grid.places, minlength=len(names)) > 0
-    kept &= filled | (np.array(names, dtype=object) != "")
+    counts = np.bincount(grid.places, minlength=len(names))
+    kept &= (counts > 0) | (np.array(names, dtype=object) != "")
     for at in range(axis or 0):
         kept[at] &= not is_bookkeeping(names[at])
+    worded = np.bincount(
+        grid.places[~matches(grid.cells, rf"[^\pL]*|{NUMBER}|{MISSING}")], minlength=len(names)
+    )
+    remarks = kept & (worded == counts) & (counts > 1)
+    if remarks.any() and remarks.sum() < kept.sum() / 2:
+        skipped = listed([names[at] for at in np.flatnonzero(remarks)])
+        warn(f"{table.name}: skipped the column(s) {skipped}, which hold text and no ratings")
+        kept &= ~remarks
     last = int(np.flatnonzero(kept).max(initial=0))
     if re.fullmatch(f"{TOTAL}|(?i:timestamp)", names[last]):
         warn(f"{table.name}: the last column, {quote(names[last])}, was skipped as no {role}")

@@ -20,7 +20,15 @@ from scmc_torch.columns import (
 )
 from scmc_torch.errors import InputError, LimitError, ReadError, warn
 from scmc_torch.ids import Ids, composed
-from scmc_torch.reading.cells import MISSING, NUMBER, Cells, as_ids, read_ids, read_numbers
+from scmc_torch.reading.cells import (
+    MISSING,
+    NUMBER,
+    SPREADSHEET_ERROR,
+    Cells,
+    as_ids,
+    read_ids,
+    read_numbers,
+)
 from scmc_torch.reading.grid import Grid, matches
 from scmc_torch.reading.movielens import movielens_names, movielens_source, tidy_movielens
 from scmc_torch.reading.source import FileLike, Source, load_source
@@ -29,7 +37,6 @@ from scmc_torch.reading.table import Dialect, Record, Table, open_table
 __all__ = ["features_for", "read_features", "read_titles"]
 
 _LABELS = re.compile(r".*(?:title|name|zip|zipcode|postcode|postalcode|isbn)")
-_SPREADSHEET_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
 
 
 def _merit(row: list[str], wanted: ColumnName) -> int:
@@ -94,7 +101,7 @@ def _id_column(table: Table, wanted: ColumnName, role: str | None, known: Ids | 
 def _feature(cells: Cells, name: str, decimal: str | None) -> np.ndarray:
     """Numbers if the column holds numbers, and otherwise text. Gaps are NaN."""
     texts, codes = cells.distinct()
-    gaps = matches(texts, f"|{MISSING}|{_SPREADSHEET_ERROR}")
+    gaps = matches(texts, f"|{MISSING}|{SPREADSHEET_ERROR}")
     if (gaps | matches(texts, "(?i:true|false)")).all():
         return np.where(gaps, np.nan, matches(texts, "(?i:true)"))[codes]
     coded = matches(texts, r"0\d+|\d{16,}").any() or _LABELS.fullmatch(plain_name(name))

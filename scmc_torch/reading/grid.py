@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
 from scmc_torch import limits
 from scmc_torch.errors import LimitError
 
-__all__ = ["Grid", "cut", "cut_regular", "mask", "matches", "trim"]
+__all__ = ["SPACES", "Grid", "cut", "mask", "matches", "trim"]
 
 SPACES = " "
 """The separator that stands for any run of spaces and tabs."""
@@ -166,52 +165,3 @@ def cut(text: bytes, sep: str, name: str, first_line: int = 1) -> Grid:
     return Grid(
         pa.concat_arrays(pieces), places, np.r_[0, filled.cumsum()], widths, numbers, unclosed
     )
-
-
-def _plainly_quoted(text: pa.Buffer, sep: str) -> bool:
-    """Whether every quote is as RFC 4180 has it, and closes on the line where it opens."""
-    mark = f"\\x{ord(sep):02x}"
-    cell = f'(?:"(?:[^"\\n]|"")*"|[^"\\n{mark}]*)'
-    edges = pa.py_buffer(np.array([0, text.size], np.int64))
-    whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, edges, text])
-    return bool(matches(whole, f"{cell}(?:[\\n{mark}]{cell})*")[0])
-
-
-def cut_regular(
-    text: bytes, start: int, sep: str, width: int, places: list[int]
-) -> list[pa.ChunkedArray] | None:
-    """Some columns, untrimmed, if each line from `start` on is one row of `width` cells.
-
-    This is the fast way for large, clean files. `None` leaves the text to `cut`.
-    """
-    quotes = text.find(b'"', start) >= 0
-    if len(sep.encode()) > 1 and not quotes and b"\x1f" not in text:
-        text, start, sep = text[start:].replace(sep.encode(), b"\x1f"), 0, "\x1f"
-    tail = text[-1024:]
-    stop = len(text) - len(tail) + len(tail.rstrip(b"\n"))
-    if len(sep.encode()) > 1 or width > 1000 or stop <= start:
-        return None
-    if sep == SPACES and (b"\t" in text or b"  " in text or b"\n " in text or b" \n" in text):
-        return None
-    body = pa.py_buffer(text).slice(start, stop - start)
-    if quotes and not _plainly_quoted(body, sep):
-        return None
-    wanted = [str(place) for place in places]
-    try:
-        table = pyarrow.csv.read_csv(
-            body,
-            pyarrow.csv.ReadOptions(
-                column_names=[str(place) for place in range(width)], use_threads=len(body) > _BLOCK
-            ),
-            pyarrow.csv.ParseOptions(
-                delimiter=sep, quote_char='"' if quotes else False, ignore_empty_lines=False
-            ),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(wanted, pa.string()),
-                include_columns=wanted,
-                check_utf8=False,
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    return [table[name] for name in wanted]

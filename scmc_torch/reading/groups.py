@@ -118,7 +118,7 @@ def _find_members(
             return single, plain, False, None
         if (member := find_column(names, many, [single])) is not None:
             return single, [member], False, label
-        if label is not None:
+        if label is not None and matches(table.sample.column(label), "(?s).*[,;|].*").any():
             return single, [label], True, None
     raise InputError(
         f"expected a header with {one} and {many}s, or {one} and {many}1, {many}2…, or group, "
@@ -169,7 +169,7 @@ def read_groups(
     except InputError as error:
         raise table.error(table.top_line, str(error)) from None
     grid = table.rows(overflow=is_list and table.sep == "," and places == [len(table.names) - 1])
-    grid = table.without_total(grid, single, places[0] if places else None)
+    grid = table.without_total(grid, int(grid.places[grid.edges[-2]]))
     texts, rows = _members(table, grid, places, is_list)
     if (empty := np.bincount(rows, minlength=len(grid)) == 0).any():
         raise table.error(grid.lines[empty.argmax()], f"the group has no {many}s")
@@ -181,9 +181,7 @@ def read_groups(
     targets = _ids(table.column(grid, single), one, guarded)
     groups = np.arange(len(grid))
     if label is not None:  # the same group may be asked about several items
-        if (blank := matches(grid.column(label), "")).any():
-            raise table.error(grid.lines[blank.argmax()], "the group is blank")
-        labels = table.column(grid, label).distinct()[1].astype(np.int64)
+        labels = pd.factorize(_ids(table.column(grid, label), "group", False))[0]
         groups = pd.factorize(labels * len(grid) + pd.factorize(targets)[0])[0]
     sizes, firsts = np.bincount(groups[rows]), np.unique(groups, return_index=True)[1]
     if sizes.max() > limits.MAX_GROUP_SIZE:

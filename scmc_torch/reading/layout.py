@@ -55,7 +55,16 @@ def _place_header(table: Table, given: Given, layout: str | None) -> None:
     if at is not None:
         return table.start_at(at, True)
     at = table.first_row(3)
-    grid, row = table.sample, table.sample.row(at)
+    grid = table.sample
+    if table.header is not False and at + 2 < len(grid) and grid.filled[at] < grid.filled[at + 1]:
+        above, under = grid.row(at), grid.row(at + 1)
+        # A sparse row of captions over the header of a wide table.
+        at += (
+            role_of(under[0]) in ROLES[:2]
+            and not any(map(_is_number, above))
+            and not role_of(above[0])
+        )
+    row = grid.row(at)
     if table.header is not None:
         return table.start_at(at, bool(table.header))
     below = grid.keep(np.arange(len(grid)) > at)
@@ -136,12 +145,19 @@ def _wide_axis(table: Table, found: Mapping[str, int], given: Given) -> dict[str
     for role in ROLES[:2]:
         if found.get(role) == first:
             return {role: first}
+    if "user" in found and plain_name(table.names[found["user"]]).startswith("user"):
+        return {"user": found["user"]}
+    if "user" in found and _share(table.sample, [found["user"]], NUMBER) == 0:
+        return {"user": found["user"]}
     return {"user": next(iter(_used(table)), 0)}
 
 
 def _looks_wide(table: Table, axis: int) -> bool:
     grid, names = table.sample, table.names
     others = [at for at, name in enumerate(names) if at != axis and not is_bookkeeping(name)]
+    numbers = np.bincount(grid.places[matches(grid.cells, NUMBER)], minlength=len(names))
+    if np.count_nonzero(numbers[others]) > 2:  # then a column of remarks is no objection
+        others = [at for at in others if numbers[at]]
     if len(others) < 2 or _share(grid, others, f"{NUMBER}|{MISSING}") < 0.7:
         return False
     gaps = np.isin(grid.places, others).sum() < len(grid) * len(others)

@@ -98,7 +98,8 @@ def read_recorded(
     indices = []
     for role, (found, codes) in (("user", entries.users), ("item", entries.items)):
         ids, positions = place_ids(found, keywords.get(f"{role}_ids"), role)
-        indices.append(positions.numpy()[codes])
+        in_order = (positions.numpy() == np.arange(len(found))).all()
+        indices.append(codes if in_order else positions.numpy().astype(np.int32)[codes])
         features = keywords.get(f"{role}_features")
         if features is None and named:
             features = movielens_source(path, role, required=False)

@@ -16,7 +16,7 @@ from scmc_torch.errors import InputError, ReadError, warn
 from scmc_torch.reading.cells import NUMBER, Cells
 from scmc_torch.reading.containers import parquet_frame, sheet_text
 from scmc_torch.reading.encoding import to_utf8
-from scmc_torch.reading.grid import SPACES, Grid, cut, cut_regular, mask, matches
+from scmc_torch.reading.grid import SPACES, Grid, cut, mask, matches
 from scmc_torch.reading.separator import check_separator, describe_separator, guess_separator
 from scmc_torch.reading.source import Source, check_lines
 
@@ -207,14 +207,6 @@ class Table:
 
     def column(self, grid: Grid, place: int) -> Cells:
         return Cells(grid.column(place), lambda at, why: self.error(grid.lines[at], why))
-
-    def regular_columns(self, places: list[int]) -> list[Cells] | None:
-        """Some columns the fast way, if every line is a row of the right width."""
-        start = self.offset(self.first_line)
-        columns = cut_regular(self.text, start, self.sep, len(self.names), places)
-        if columns is None:
-            return None
-        return [Cells(c, lambda at, why: self.error(self.first_line + at, why)) for c in columns]
 
 
 def _first_lines(text: bytes) -> bytes:

@@ -1,0 +1,137 @@
+"""The fast way through a large, clean table of ratings, in which every line is one whole row.
+
+It gives the same result as the general way in `grid`, or none.
+"""
+
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from scmc_torch.ids import PLAIN_INTEGER
+from scmc_torch.reading.cells import Cells
+from scmc_torch.reading.grid import SPACES, matches
+from scmc_torch.reading.table import Table
+
+__all__ = ["regular_columns"]
+
+_BLOCK = 2**21
+_MAX_WIDTH = 1000
+_MAX_THREADS = 8
+
+
+def _plainly_quoted(block: bytes, sep: str) -> bool:
+    """Whether every quote is as RFC 4180 has it, and closes on the line where it opens."""
+    mark = f"\\x{ord(sep):02x}"
+    cell = f'(?:"(?:[^"\\n]|"")*"|[^"\\n{mark}]*)'
+    return bool(matches(pa.array([block], pa.large_binary()), f"{cell}(?:[\\n{mark}]{cell})*")[0])
+
+
+def _may_lose_a_character(block: bytes) -> bool:
+    """Whether a cell might be like `007`, `-0`, `+7` or `0x1F`, which Arrow reads as integers."""
+    text = np.frombuffer(block, np.uint8)
+    digit = (text - ord("0")) < 10
+    padded = (text[1:-1] == ord("0")) & digit[2:] & ~digit[:-2] & (text[:-2] != ord("."))
+    if padded.any() or re.match(rb"0\d", block):
+        return True
+    # Looking for one byte is many times faster than looking for a pattern.
+    rare = b"x" in block or b"X" in block or b"-" in block or b"+" in block
+    return rare and re.search(rb"0[xX]|-0(?![.,]\d)|\+", block) is not None
+
+
+def _parse(
+    block: bytes, sep: str, width: int, types: dict[str, pa.DataType], decimal: str
+) -> pa.Table:
+    return pyarrow.csv.read_csv(
+        pa.py_buffer(block),
+        pyarrow.csv.ReadOptions(
+            column_names=list(map(str, range(width))), use_threads=False, block_size=len(block) + 1
+        ),
+        pyarrow.csv.ParseOptions(
+            delimiter=sep, quote_char='"' if b'"' in block else False, ignore_empty_lines=False
+        ),
+        pyarrow.csv.ConvertOptions(
+            column_types=types,
+            include_columns=list(types),
+            check_utf8=False,
+            null_values=[],
+            decimal_point=decimal,
+        ),
+    )
+
+
+def _read_block(
+    span: slice, table: Table, types: dict[str, pa.DataType], decimal: str
+) -> list[pa.Array] | None:
+    """The columns of some whole lines: in the types asked for if that is exact, or else as text."""
+    block, sep = table.text[span], table.sep
+    if len(sep.encode()) > 1:
+        if b'"' in block or b"\x1f" in block:
+            return None
+        block, sep = block.replace(sep.encode(), b"\x1f"), "\x1f"
+    if sep == SPACES and b"\t" in block:
+        return None
+    if b'"' in block and not _plainly_quoted(block, sep):
+        return None
+    texts = dict.fromkeys(types, pa.string())
+    if any(map(pa.types.is_integer, types.values())) and _may_lose_a_character(block):
+        types = {key: pa.string() if pa.types.is_integer(t) else t for key, t in types.items()}
+    for attempt in (types, texts):
+        try:
+            columns = _parse(block, sep, len(table.names), attempt, decimal).columns
+        except pa.ArrowInvalid:
+            continue
+        return [column.chunk(0) for column in columns]
+    return None
+
+
+def _spans(text: bytes, start: int) -> list[slice]:
+    tail = text[-1024:]
+    end, spans = len(text) - len(tail) + len(tail.rstrip(b"\n")), []
+    while start < end:
+        stop = text.find(b"\n", start + _BLOCK, end) + 1 or end
+        spans.append(slice(start, stop))
+        start = stop
+    return spans
+
+
+def _id_type(sample: pa.Array) -> pa.DataType:
+    if not matches(sample, PLAIN_INTEGER.pattern).all():
+        return pa.string()
+    return pa.int32() if matches(sample, r"-?\d{1,8}").all() else pa.int64()
+
+
+def _joined(chunks: tuple[pa.Array, ...]) -> pa.ChunkedArray:
+    """One column. If some blocks came as text, the others go back to being text."""
+    if len({chunk.type for chunk in chunks}) > 1:
+        chunks = tuple(chunk.cast(pa.string()) for chunk in chunks)
+    column = pa.chunked_array(chunks)
+    return column.dictionary_encode() if column.type == pa.string() else column
+
+
+def regular_columns(table: Table, places: list[int], decimal: str | None) -> list[Cells] | None:
+    """The cells of the users, the items and the ratings, or `None` if the text is not regular."""
+    sample, spans = table.sample, _spans(table.text, table.offset(table.first_line))
+    if not sample or sample.lines[-1] >= table.first_line + len(sample):
+        return None
+    if not spans or len(table.names) > _MAX_WIDTH:
+        return None
+    users, items, ratings = map(sample.column, places)
+    # What `1.250` means depends on the other cells, so beside commas it must stay text.
+    commas = decimal is None and matches(ratings, ".*,.*").any()
+    kinds = _id_type(users), _id_type(items), pa.string() if commas else pa.float64()
+    types = dict(zip(map(str, places), kinds, strict=True))
+    read = partial(_read_block, table=table, types=types, decimal=decimal or ".")
+    with ThreadPoolExecutor(min(len(spans), os.cpu_count() or 1, _MAX_THREADS)) as pool:
+        blocks = []
+        for block in pool.map(read, spans):
+            if block is None:
+                pool.shutdown(cancel_futures=True)
+                return None
+            blocks.append(block)
+        columns = list(pool.map(_joined, zip(*blocks, strict=True)))
+    return [Cells(c, lambda at, why: table.error(table.first_line + at, why)) for c in columns]
