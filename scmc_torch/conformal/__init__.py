@@ -1,0 +1,1 @@
+"""The conformal layer: weights, quantiles and regions, as tensors on one device."""
