@@ -1,0 +1,93 @@
+"""How even the conformal weights are, and what would help when they are not."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+
+from scmc_torch.checks import check_alpha
+from scmc_torch.conformal.layer import ConformalLayer
+from scmc_torch.conformal.weighting import TIE
+
+__all__ = ["Diagnostics", "diagnose"]
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Estimates from random test groups. They need no ratings, only the weights.
+
+    Attributes:
+        alpha: The level that they refer to.
+        n_groups: The number of calibration groups.
+        effective_size: 1 / Σ p² over the calibration groups alone, for the median query.
+        largest_weight: The heaviest calibration group's share, for the median query.
+        unbounded_share: The expected share of unbounded regions.
+        coverage_upper_bound: The paper's 1 − α + E[max p], which assumes untied scores.
+        advice: What would help; empty when nothing is poor.
+    """
+
+    alpha: float
+    n_groups: int
+    effective_size: float
+    largest_weight: float
+    unbounded_share: float
+    coverage_upper_bound: float
+    advice: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        facts = {
+            "calibration groups": f"{self.n_groups:,}",
+            "effective sample size": f"{self.effective_size:,.0f}",
+            "largest weight": f"{self.largest_weight:.2%}",
+            f"expected unbounded at alpha = {self.alpha:g}": f"{self.unbounded_share:.1%}",
+            "target coverage": f"{1 - self.alpha:.1%}",
+            "upper bound on coverage": f"{self.coverage_upper_bound:.1%}",
+        }
+        return pd.DataFrame(facts.items(), columns=["diagnostic", "value"])
+
+    def __str__(self) -> str:
+        return "\n".join([self.to_frame().to_string(index=False), *self.advice])
+
+
+def _advice(layer: ConformalLayer, alpha: float, effective: float, unbounded: float) -> list[str]:
+    advice, scarce = [], layer.n_groups * alpha < 5
+    if unbounded > 0.1:
+        cure = (
+            "Use a larger alpha, more ratings or a larger n_groups."
+            if scarce
+            else "Asking only about well-rated items, with test_weights=Focus(min_ratings=20) "
+            "(--min-ratings 20), or a smaller group_size would help."
+        )
+        advice.append(
+            f"About {unbounded:.0%} of regions will be unbounded at alpha = {alpha:g}. {cure}"
+        )
+    if effective * alpha < 5:
+        advice.append(
+            f"The effective sample size is only {effective:.0f}, so coverage will vary from fit to "
+            "fit. A larger n_groups, a smaller group_size or the balanced split would help."
+        )
+    return advice
+
+
+def diagnose(layer: ConformalLayer, alpha: float = 0.1, n_queries: int = 1000) -> Diagnostics:
+    """Diagnostics from `n_queries` groups drawn by `w*`, the same ones every time."""
+    alpha, groups = check_alpha(alpha), layer.draw_groups(n_queries, seed=0)
+    step, parts = max(1, (1 << 20) // layer.n_groups), []
+    for start in range(0, len(groups), step):
+        weights = layer.weights(groups[start : start + step])
+        own = weights[:, :-1] / weights[:, :-1].sum(1, keepdim=True)
+        parts.append(
+            torch.stack([own.square().sum(1), own.amax(1), weights[:, -1], weights.amax(1)])
+        )
+    squares, largest, query, top = torch.cat(parts, 1)
+    effective = float(squares.nanmedian().nan_to_num(1).reciprocal())
+    unbounded = float(((1 - query) < (1 - alpha) * TIE).double().mean())
+    return Diagnostics(
+        alpha,
+        layer.n_groups,
+        effective,
+        float(largest.nanmedian().nan_to_num(1)),
+        unbounded,
+        min(1.0, 1 - alpha + float(top.mean())),
+        tuple(_advice(layer, alpha, effective, unbounded)),
+    )

@@ -1,0 +1,110 @@
+"""A whole conformal layer, to and from a model file."""
+
+import math
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import torch
+
+from scmc_torch.completer import Model
+from scmc_torch.conformal.about import About
+from scmc_torch.conformal.layer import ConformalLayer
+from scmc_torch.conformal.weighting import Weighting
+from scmc_torch.display import terminal_text
+from scmc_torch.errors import ModelFileError, StaleModelError
+from scmc_torch.pattern import Pattern
+from scmc_torch.registry import one_line
+from scmc_torch.rules import Rule
+from scmc_torch.storage import container
+from scmc_torch.storage.container import Tensors
+from scmc_torch.storage.modules import pack_model, pack_rule, unpack_model, unpack_rule
+from scmc_torch.storage.parts import pack, pack_ids, pack_text, unpack, unpack_ids, unpack_text
+
+__all__ = ["read_layer", "write_layer"]
+
+
+def write_layer(
+    path: str | PathLike[str], layer: ConformalLayer, titles: np.ndarray | None
+) -> None:
+    layer.forecaster.check_unchanged(thorough=True)
+    about = layer.about
+    tensors = {
+        "values": layer.values,
+        "outputs": layer.forecaster.outputs,
+        "scores": layer.scores,
+        "seed": layer.seed,
+    }
+    pack_ids(about.row_ids, "row_ids", tensors)
+    pack_ids(about.col_ids, "col_ids", tensors)
+    if titles is not None:
+        pack_text(titles, "titles", tensors)
+    # JSON has no infinity, so the open end of a scale is null.
+    scale = about.scale and [end if math.isfinite(end) else None for end in about.scale]
+    manifest = {
+        "bundles": about.row_ids.role == "item",
+        "scale": scale,
+        "grid": about.grid,
+        "estimated": about.estimated,
+        "model": pack_model(layer.model, tensors),
+        "rule": pack_rule(layer.rule, tensors),
+        "weighting": pack(layer.weighting, "weighting", tensors),
+        "pattern": pack(layer.pattern, "pattern", tensors),
+    }
+    container.write(path, manifest, tensors)
+
+
+def _about(manifest: dict[str, Any], tensors: Tensors) -> About:
+    roles = ("item", "user") if manifest["bundles"] else ("user", "item")
+    scale, grid = manifest["scale"], manifest["grid"]
+    if scale is not None:
+        low, high = scale
+        scale = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    if grid is not None:
+        grid = float(grid[0]), float(grid[1])
+    if (scale and not scale[0] < scale[1]) or (grid and not grid[1] > 0):
+        raise ValueError("its scale is empty")
+    rows, cols = unpack_ids("row_ids", roles[0], tensors), unpack_ids("col_ids", roles[1], tensors)
+    return About(rows, cols, scale, grid, bool(manifest["estimated"]))
+
+
+def _assemble(
+    manifest: dict[str, Any], tensors: Tensors, model: Model | None, rule: Rule | None
+) -> tuple[ConformalLayer, np.ndarray | None]:
+    about = _about(manifest, tensors)
+    shape = len(about.row_ids), len(about.col_ids)
+    weighting, pattern = (unpack(manifest[key], key, tensors) for key in ("weighting", "pattern"))
+    fitted = unpack_rule(manifest["rule"], tensors, rule)
+    if not (
+        isinstance(weighting, Weighting)
+        and isinstance(pattern, Pattern)
+        and isinstance(fitted, Rule)
+    ):
+        raise ValueError("a part is of the wrong kind")
+    titles = unpack_text("titles", tensors) if "titles.utf8" in tensors else None
+    shapes = {shape, weighting.design.shape, (pattern.n_rows, pattern.n_cols)}
+    shapes |= {getattr(part, "shape", None) or shape for part in (fitted, weighting.split_design)}
+    if len(shapes) > 1 or (titles is not None and len(titles) != shape[not manifest["bundles"]]):
+        raise ValueError("its parts differ in shape")
+    completer = unpack_model(manifest["model"], tensors, model)
+    values, outputs, seed = (tensors[key] for key in ("values", "outputs", "seed"))
+    layer = ConformalLayer(completer, fitted, weighting, pattern, values, outputs, seed, about)
+    if manifest["rule"]["kind"] == "custom" and not torch.allclose(layer.scores, tensors["scores"]):
+        raise ModelFileError("the rule given does not reproduce the saved scores")
+    try:
+        layer.forecaster.check_unchanged(thorough=model is not None)
+    except StaleModelError:
+        raise ModelFileError("the model does not reproduce the saved predictions") from None
+    return layer, titles
+
+
+def read_layer(
+    path: str | PathLike[str], model: Model | None, rule: Rule | None
+) -> tuple[ConformalLayer, np.ndarray | None]:
+    try:
+        return _assemble(*container.read(path), model, rule)
+    except ModelFileError as error:
+        raise ModelFileError(f"cannot open {str(path)!r}: {error}") from error.__cause__
+    except Exception as error:  # a file with a right checksum can still hold anything
+        reason = terminal_text(one_line(error)[:300])
+        raise ModelFileError(f"cannot open {str(path)!r}: it is not usable ({reason})") from error
