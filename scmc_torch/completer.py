@@ -74,7 +74,10 @@ def predict_entries(model: Model, rows: Tensor, cols: Tensor, what: str = "the m
 
 
 class Rescaled(nn.Module):
-    """A module that was trained on standardised ratings, answering in the original units."""
+    """A module that was trained on standardised ratings, answering in the original units.
+
+    It has `predict_spread` and `predict_quantiles`, in those units too, if the module does.
+    """
 
     shift: Tensor
     spread: Tensor
@@ -87,4 +90,19 @@ class Rescaled(nn.Module):
         self.register_buffer("spread", torch.tensor(float(spread), device=device))
 
     def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
-        return as_column(self.module(rows, cols), len(rows)) * self.spread + self.shift
+        return self._stretch(as_column(self.module(rows, cols), len(rows))) + self.shift
+
+    def _stretch(self, output: Tensor) -> Tensor:
+        # Half precision, as under autocast, would round ratings in the thousands to tens.
+        return output.to(torch.promote_types(output.dtype, torch.float32)) * self.spread
+
+    # If the module lacks the method, the AttributeError makes the wrapper lack it too.
+    @property
+    def predict_spread(self) -> Model:
+        inner: Any = self.module.predict_spread
+        return lambda rows, cols: self._stretch(inner(rows, cols))
+
+    @property
+    def predict_quantiles(self) -> Model:
+        inner: Any = self.module.predict_quantiles
+        return lambda rows, cols: self._stretch(inner(rows, cols)) + self.shift

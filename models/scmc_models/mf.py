@@ -20,6 +20,8 @@ CHEAP_SWEEP = 3e7
 MIN_NOISE = 1e-10
 SINGLE_PRECISION_NOISE = 1e-2
 """Below this share of the ratings' variance, rounding in float32 would rival the noise."""
+THIN_ROWS = 16
+"""The `noise_edge` of about 64 ratings in each row and column."""
 
 
 class Side(NamedTuple):
@@ -137,6 +139,12 @@ class MatrixFactorization(FactorSolver):
                 self.work[f"{side.name} uncertainty"] = uncertainty.diag() * side.ratings.n_filled
                 self.work[f"{side.name} ridge"] = torch.full_like(side.features[0], 10.0)
             self.work["moments"] = point_moments(self.work["items"].to(self._precision()))
+            if not self.has_weights() and noise_edge(*matrix) < THIN_ROWS:
+                # With few ratings in a row, weak factors pass for noise and die before they are
+                # found. Understating the noise for a few sweeps lets them take shape first.
+                for _ in range(4):
+                    self.work["noise"] *= 0.4
+                    self.sweep(sides)
         return sides
 
     def _training_error(self, ratings: Ratings) -> float:

@@ -83,7 +83,7 @@ class RatingsDataModule(LightningDataModule):
     Args:
         ratings: `Ratings`, or a `Split`, of which only the training part is kept.
         batch_size: The most ratings in one process's batch. `None` is all of them, and `"auto"`
-            is about a 64th of them, between 32 and 65,536.
+            is about a 32nd of them, between 64 and 65,536.
         validation_share: The share held out, up to 100,000 ratings.
         seed: Decides the slice and the shuffling.
 
@@ -103,7 +103,7 @@ class RatingsDataModule(LightningDataModule):
         super().__init__()
         self.ratings = training_part(ratings)
         if batch_size == "auto":
-            batch_size = min(max(len(self.ratings) // 64, 32), 1 << 16)
+            batch_size = min(max(len(self.ratings) // 32, 64), 1 << 16)
         elif isinstance(batch_size, str):
             raise InputError(
                 f"batch_size must be a number, None or 'auto', got {quote(batch_size)}"

@@ -33,9 +33,9 @@ class PlainTraining(Completer):
     Args:
         module: Any module with `forward(rows, cols)` that returns `[n]` or `[n, 1]`.
         learning_rate: Adam's initial rate.
-        weight_decay: The precision λ of a Gaussian prior on the tables that have a row for each
-            user or item. The penalty is λ σ² ‖table‖² / n for n ratings with a training error of
-            σ², so it fades on clean data.
+        weight_decay: The λ in a penalty λ s ‖table‖² on each table with a row for each user or
+            item, where s is the largest singular value that noise as large as the training errors
+            would have. It therefore fades on clean data.
     """
 
     patience = 8
@@ -44,8 +44,8 @@ class PlainTraining(Completer):
         self,
         module: nn.Module,
         shape: tuple[int, int],
-        learning_rate: float = 1e-2,
-        weight_decay: float = 10.0,
+        learning_rate: float = 2e-2,
+        weight_decay: float = 0.6,
     ) -> None:
         super().__init__(*shape)
         self.learning_rate = check_number(learning_rate, "learning_rate")
@@ -63,7 +63,9 @@ class PlainTraining(Completer):
         module = self.rescaled.module
         if callable(prepare := getattr(module, "prepare", None)):
             prepare(ratings)
-        self.n_ratings = len(ratings)
+        counts = ratings.user_counts, ratings.item_counts
+        edge = sum((float(count.square().sum()) / len(ratings)) ** 0.5 for count in counts)
+        self.decay = 2 * self.weight_decay * edge / len(ratings)
         probe = slice(None, None, max(1, len(ratings) // PROBE))
         rows, cols = ratings.rows[probe].contiguous(), ratings.cols[probe].contiguous()
         outputs = predict_entries(module, rows, cols)
@@ -77,11 +79,11 @@ class PlainTraining(Completer):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         loss = super().training_step(batch, batch_idx)
-        self.noise = loss.detach().clamp(max=1)
+        self.noise = loss.detach().clamp(max=1).sqrt()
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        rate = 2 * self.weight_decay / self.n_ratings * self.noise
+        rate = self.decay * self.noise
         for parameter in self.parameters():
             if parameter.grad is None:
                 continue
@@ -91,7 +93,8 @@ class PlainTraining(Completer):
                 parameter.grad.addcmul_(parameter.detach(), rate.to(parameter.dtype))
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), lr=self.learning_rate)
+        # A short memory, or the huge first gradients of N(0, 1) embeddings would damp later steps.
+        optimizer = torch.optim.Adam(self.parameters(), lr=self.learning_rate, betas=(0.9, 0.95))
         halving = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=2)
         scheduler = {"scheduler": halving, "monitor": "val_loss", "strict": False}
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
