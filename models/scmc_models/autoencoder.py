@@ -7,13 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from scmc_models.base import check_number, check_size
+from scmc_models.deep import MAX_WIDTH, VariationalCompleter
 from scmc_models.embeddings import BayesianWeights, Embeddings
 from scmc_models.sparse import SparseRows
 from scmc_models.spectral import activity, impute_activity, residual_matrix, starting_factors
-from scmc_models.deep import MAX_WIDTH, VariationalCompleter
 from scmc_torch.ratings import Ratings
 
 __all__ = ["Autoencoder"]
+
+Entries = tuple[Tensor, Tensor]
+"""`(rows, cols)`, each `[n]`."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,9 @@ class _Columns:
 class _Encoder(nn.Module):
     """From a column's pooled ratings s, count n and activity a to its code:
 
-    p = Aᵀa,    z = gain ⊙ s / (n + c),    code = z + p ⊙ c / (n + c) + MLP([z, p, a]).
+        p = Aᵀa,    z = gain ⊙ s / (n + c),    code = z + p ⊙ c / (n + c) + MLP([z, p, a]).
+
+    The learned pseudo-count c sets how many ratings it takes to outweigh the expected code p.
     """
 
     activity: Tensor
@@ -78,7 +83,7 @@ class Autoencoder(VariationalCompleter):
         rank: Factors in a code, besides the bias.
         hidden: Units in the encoder's hidden layer.
         activity_rank: Directions that describe who rated what.
-        epochs: The length of the schedule. By default 12, or enough for 400 steps.
+        epochs: The length of the schedule. By default 12, or enough for 600 steps.
         learning_rate: Adam's, before it falls.
         regularization: The weight of the KL divergence and of the encoder's penalty.
         encoder_penalty: The weight of the encoder's summed squared weights beside the divergence.
@@ -93,11 +98,11 @@ class Autoencoder(VariationalCompleter):
         *,
         rank: int = 16,
         hidden: int = 64,
-        activity_rank: int = 16,
+        activity_rank: int = 32,
         epochs: int | None = None,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.015,
         regularization: float = 1.0,
-        encoder_penalty: float = 2.0,
+        encoder_penalty: float = 4.0,
     ) -> None:
         super().__init__(n_users, n_items, epochs, learning_rate, regularization)
         self.save_hyperparameters()
@@ -111,6 +116,7 @@ class Autoencoder(VariationalCompleter):
         self._columns: _Columns | None = None
         # The versions of the weights that the cache was made from; None once it is known stale.
         self._encoded: list[int] | None = None
+        self.register_load_state_dict_post_hook(_trust_loaded_codes)
 
     def learned_sides(self) -> tuple[Embeddings, ...]:
         return (self.users,)
@@ -144,14 +150,14 @@ class Autoencoder(VariationalCompleter):
             self._columns = self._columns.to(self.codes.device)
         return self._columns
 
-    @torch.no_grad()
-    def _pool(self, hidden: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, Tensor]:
-        """Every column's `[n_items, size]` sum and `[n_items]` count, less the hidden entries.
-
-        No gradient flows through it: the users' vectors are learned as the decoder's weights.
-        """
-        columns, users = self._input(), self.users()
+    def _encode(
+        self, items: Tensor, users: Tensor, prior: Tensor, hidden: Entries | None = None
+    ) -> Tensor:
+        """`[m, size]` codes of `[m]` items, from all users' vectors and the input less `hidden`."""
+        columns = self._input()
         ratings, counts = columns.ratings, columns.ratings.counts
+        # No gradient flows through the sums: the vectors are learned as the decoder's weights.
+        users = users.detach().clone()
         residuals = ratings.values - users[:, 0].contiguous().index_select(0, ratings.indices)
         if hidden is not None:
             rows, cols = hidden
@@ -161,11 +167,15 @@ class Autoencoder(VariationalCompleter):
             residuals[at[present]] = 0
             counts = counts.index_add(0, cols, present.to(counts), alpha=-1)
         users[:, 0] = 1
-        return ratings.sum(users, residuals), counts
+        sums = ratings.sum(users, residuals).index_select(0, items)
+        return self.encoder(sums, counts[items], items, prior)
 
-    def _encode(self, items: Tensor, prior: Tensor, pool: tuple[Tensor, Tensor]) -> Tensor:
-        pooled, counts = (part.index_select(0, items) for part in pool)
-        return self.encoder(pooled, counts, items, prior)
+    def _reconstruct(self, batch: Entries, users: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """Both vectors for each entry of a training batch, which is hidden from the input."""
+        self._encoded = None  # the weights are about to move, perhaps without a new version
+        items, places = batch[1].unique(return_inverse=True)
+        codes = self._encode(items, users, prior, batch)
+        return users.index_select(0, batch[0]), codes.index_select(0, places)
 
     def _versions(self) -> list[int]:
         return [weight._version for weight in self.parameters()]
@@ -176,33 +186,31 @@ class Autoencoder(VariationalCompleter):
             return
         with torch.no_grad(), torch.autocast(self.codes.device.type, enabled=False):
             items = torch.arange(self.n_items, device=self.codes.device)
-            self.codes.copy_(self._encode(items, self.encoder.prior.mean, self._pool()))
+            self.codes.copy_(self._encode(items, self.users(), self.encoder.prior.mean))
         self._encoded = versions
 
     def vectors(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
         if self.training and torch.is_grad_enabled() and self._columns is not None:
-            # Somebody's own training loop: the encoder needs gradients, and the weights will move.
-            self._encoded = None
-            codes = self._encode(cols, self.encoder.prior.mean, self._pool((rows, cols)))
-            return self.users.lookup(rows), codes
+            # Somebody's own training loop, in which the encoder needs gradients.
+            return self._reconstruct((rows, cols), self.users(), self.encoder.prior.mean)
         self._refresh()
         return self.users.lookup(rows), self.codes.index_select(0, cols)
 
     def sample_vectors(
         self, rows: Tensor, cols: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
-        self._encoded = None  # fused optimisers may change weights without a new version
         users, divergence = self.users.sample(generator)
         prior, more = self.encoder.prior.sample(generator)
-        items, places = cols.unique(return_inverse=True)
-        codes = self._encode(items, prior, self._pool((rows, cols)))
         penalty = divergence + more + self.encoder_penalty * self.encoder.squared_weights()
-        return users.index_select(0, rows), codes.index_select(0, places), penalty
+        # The encoder reads the drawn vectors too. Their means would tell it about the hidden batch.
+        return *self._reconstruct((rows, cols), users, prior), penalty
 
     def _save_to_state_dict(self, *args: Any, **keywords: Any) -> None:
         self._refresh()
         super()._save_to_state_dict(*args, **keywords)
 
-    def _load_from_state_dict(self, *args: Any, **keywords: Any) -> None:
-        super()._load_from_state_dict(*args, **keywords)
-        self._encoded = None
+
+def _trust_loaded_codes(model: Autoencoder, result: Any) -> None:
+    """A whole state dict brings codes that match its weights, whatever their input was."""
+    whole = model._columns is not None and not result.missing_keys
+    model._encoded = model._versions() if whole else None

@@ -16,7 +16,7 @@ __all__ = ["MAX_WIDTH", "VariationalCompleter", "biased_dot"]
 
 MAX_WIDTH = 4096
 EPOCHS = 12
-MIN_STEPS = 400
+MIN_STEPS = 600
 """Small data has few batches, so by default it gets more epochs."""
 FINAL_RATE = 0.02
 """The share of the learning rate that is left when the schedule ends."""

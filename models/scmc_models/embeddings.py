@@ -11,6 +11,8 @@ __all__ = ["BayesianWeights", "Embeddings"]
 # Deviations are stored divided by this, so that one learning rate moves them as fast as the
 # weights, which many more ratings pull on. Saved models depend on it.
 DEVIATION_UNIT = 3.0
+# With at most this many slots for each filled one, a dense product has the faster gradient.
+DENSE_RATIO = 16
 
 
 def _noise(like: Tensor, generator: torch.Generator) -> Tensor:
@@ -95,7 +97,7 @@ class Embeddings(nn.Module):
         """Begin from `[n, size - 1]` factors of unit size. Coordinate 0, the bias, begins at 0."""
         self.activity.copy_(activity)
         self.deviations[:, 1:] = factors.to(self.offset) * (0.7 / DEVIATION_UNIT)
-        self.deviations *= self.counts[:, None] > 0
+        self.deviations.mul_(self.counts[:, None] > 0)
 
     def forward(self, index: Tensor | None = None) -> Tensor:
         """Posterior means: `[len(index), size]`, or `[n, size]` for all."""
@@ -146,4 +148,8 @@ class Embeddings(nn.Module):
 
 
 def _bag(matrix: Tensor, slots: Tensor, weights: Tensor) -> Tensor:
+    """The product of padded sparse rows with `matrix`."""
+    if len(matrix) <= DENSE_RATIO * slots.shape[1]:
+        rows = weights.new_zeros(len(slots), len(matrix)).scatter_add_(1, slots.long(), weights)
+        return rows @ matrix
     return embedding_bag(slots, matrix, mode="sum", per_sample_weights=weights)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from scmc_models.base import check_size
+from scmc_models.deep import MAX_WIDTH, VariationalCompleter, biased_dot
 from scmc_models.embeddings import Embeddings
 from scmc_models.features import EncodedFeatures, encode_features
 from scmc_models.spectral import activity, impute_activity, residual_matrix, starting_factors
-from scmc_models.deep import MAX_WIDTH, VariationalCompleter, biased_dot
 from scmc_torch.checks import quote
 from scmc_torch.errors import InputError
 from scmc_torch.ratings import Ratings
@@ -36,7 +36,7 @@ class NCF(VariationalCompleter):
         rank: Factors in a vector, besides the bias. Those that the data do not support fade away.
         hidden: Units in the MLP's hidden layer.
         activity_rank: Directions that describe who rated what.
-        epochs: The length of the schedule. By default 12, or enough for 400 steps.
+        epochs: The length of the schedule. By default 12, or enough for 600 steps.
         learning_rate: Adam's, before it falls.
         regularization: The weight of the KL divergence. 1 is the evidence lower bound.
         encoding: Filled in by `prepare` and saved with the model: for `"users"` and `"items"`, the
@@ -50,9 +50,9 @@ class NCF(VariationalCompleter):
         *,
         rank: int = 16,
         hidden: int = 32,
-        activity_rank: int = 16,
+        activity_rank: int = 32,
         epochs: int | None = None,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.015,
         regularization: float = 1.0,
         encoding: Mapping[str, Any] | None = None,
     ) -> None:

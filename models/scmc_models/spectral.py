@@ -28,10 +28,12 @@ RIDGE_STEPS = 25
 def _singular(matrix: Matrix, rank: int, pattern: bool) -> tuple[Tensor, Tensor, Tensor]:
     """The top singular triplets with entry (i, j) damped by (n_i n_j)^(-1/4), padded with zeros."""
     floor = 0 if pattern else PSEUDO_COUNT
-    left, right = ((side.counts + floor).clamp(min=1).float() ** -0.25 for side in matrix)
+    left, right = ((side.counts[:, None] + floor).clamp(min=1).float() ** -0.25 for side in matrix)
     parts = top_singular(*matrix, left, right, rank, pattern)
     users, sizes, items = (pad(part, (0, rank - part.shape[-1])) for part in parts)
-    return users, sizes, items
+    # Signs are arbitrary, and would otherwise flip with rounding and so with the ratings' units.
+    signs = torch.where(users.pow(3).sum(0) < 0, -1, 1)
+    return users * signs, sizes, items * signs
 
 
 def residual_matrix(ratings: Ratings, standard: Tensor) -> Matrix:
@@ -39,7 +41,7 @@ def residual_matrix(ratings: Ratings, standard: Tensor) -> Matrix:
     rest = standard.double()
     for index, counts in ((ratings.cols, ratings.item_counts), (ratings.rows, ratings.user_counts)):
         rest = rest - (index.bincount(rest, len(counts)) / (counts + PSEUDO_COUNT))[index]
-    return both_sides(ratings.rows, ratings.cols, rest.float(), ratings.shape, rest.device)
+    return both_sides(ratings, rest.float(), rest.device)
 
 
 def starting_factors(matrix: Matrix, rank: int) -> tuple[Tensor, Tensor]:
@@ -82,7 +84,9 @@ def impute_activity(table: Tensor, counts: Tensor, features: EncodedFeatures | N
     rated = (counts > 0).numpy()
     if rated.all():
         return table
-    weights = counts[counts > 0].float().pow(POWER).numpy()[:, None]
+    # Between the average item, which suits the rarely rated, and the item of the average rating,
+    # which suits a new release.
+    weights = counts[counts > 0].float().sqrt().numpy()[:, None]
     weights /= weights.mean()
     known = table.numpy()[rated]
     mean = (weights * known).mean(0)
@@ -109,6 +113,3 @@ def _ridge(design: scipy.sparse.csr_array, targets: Array, weights: Array) -> Ar
         previous, size = size, np.square(residual).sum(0) + 1e-30
         direction = residual + size / previous * direction
     return solution.astype(np.float32)
-
-
-POWER = 0.5

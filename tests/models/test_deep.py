@@ -1,0 +1,206 @@
+"""What the autoencoder and NCF share: variational training under any Trainer."""
+
+import json
+from functools import cache
+
+import pytest
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.distributions import Normal, kl_divergence
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from scmc_models.embeddings import DEVIATION_UNIT, BayesianWeights, Embeddings
+from scmc_torch.completer import predict_entries
+from scmc_torch.errors import InputError, ModelError
+from scmc_torch.ratings import Ratings
+from scmc_torch.registry import build_completer
+from scmc_trainers.training import train, train_with_holdout
+
+both = pytest.mark.parametrize("name", ["autoencoder", "ncf"])
+QUICK = {"seed": 0, "progress": False, "options": {"epochs": 2, "batch_size": 256}}
+NOISE = 0.3
+
+
+@cache
+def simulated(signal=1.0):
+    """Training and test ratings of rank 2, with a feature that is pure noise."""
+    draw = torch.Generator().manual_seed(0)
+    truth = torch.randn(80, 2, generator=draw) @ torch.randn(2, 60, generator=draw) / 2**0.5
+    matrix = signal * truth + NOISE * torch.randn(80, 60, generator=draw)
+    ratings = Ratings.from_dense(matrix, item_features=torch.randn(60, generator=draw))
+    seen = torch.rand(len(ratings), generator=draw) < 0.6
+    return ratings.subset(seen), ratings.subset(~seen)
+
+
+def predict(model):
+    test = simulated()[1]
+    return predict_entries(model, test.rows, test.cols)
+
+
+def rmse(model, ratings):
+    errors = predict_entries(model, ratings.rows, ratings.cols) - ratings.values
+    return float(errors.square().mean().sqrt())
+
+
+def own_trainer(**settings):
+    silent = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    return Trainer(**{"accelerator": "cpu", "enable_checkpointing": False} | silent | settings)
+
+
+def test_the_divergences_are_those_of_torch():
+    draw = torch.Generator().manual_seed(0)
+    weights, table = BayesianWeights(5, 3), Embeddings(4, 3, 5)
+    with torch.no_grad():
+        for parameter in (*weights.parameters(), *table.parameters()):
+            parameter.normal_(generator=draw)
+    table.from_activity = weights
+    table.counts.copy_(torch.tensor([0, 1, 5, 100]))
+
+    posterior = Normal(weights.mean, weights.log_std.exp())
+    prior = Normal(0, (posterior.mean**2 + posterior.variance).mean(0).sqrt())
+    expected = kl_divergence(posterior, prior).sum()
+    torch.testing.assert_close(weights.sample(draw)[1], expected)
+
+    scale = table.log_scale.exp()
+    own = Normal(DEVIATION_UNIT * scale * table.deviations, table.variance(torch.arange(4)).sqrt())
+    expected = expected + kl_divergence(own, Normal(0, scale)).sum()
+    torch.testing.assert_close(table.sample(draw)[1], expected)
+
+
+@both
+@pytest.mark.parametrize(("signal", "slack"), [(1.0, 1.3), (0.0, 1.05)])
+def test_the_defaults_find_structure_and_invent_none(name, signal, slack, device):
+    ratings, test = simulated(signal)
+    model = train(ratings, name, seed=0, progress=False, device=device)
+    assert rmse(model, test) < slack * NOISE
+
+
+@both
+def test_the_validation_slice_is_absorbed(name):
+    ratings, test = simulated()
+    options = {"epochs": 20, "batch_size": 128, "validation_share": 0.6}
+    trained = train_with_holdout(ratings, name, seed=0, progress=False, options=options)
+    # The test ratings are as unseen as the slice was, so they show the gain without flattery.
+    before = (trained.holdout_predictions - trained.holdout.values).square().mean().sqrt()
+    assert rmse(trained.model, test) < 0.95 * before
+
+
+@both
+@pytest.mark.parametrize(("factor", "shift"), [(1000.0, -5e4), (1e-3, 1e6)])
+def test_units_change_nothing(name, factor, shift):
+    ratings = simulated()[0].with_features()
+    plain = predict(train(ratings, name, **QUICK))
+    ratings.values = ratings.values * factor + shift
+    found = (predict(train(ratings, name, **QUICK)) - shift) / factor
+    torch.testing.assert_close(found, plain, atol=1e-3, rtol=0)
+
+
+@both
+@pytest.mark.parametrize("shape", [(1, 1), (1, 4), (3, 1), (5, 6)])
+def test_one_rating_is_enough(name, shape):
+    ratings = Ratings([0], [0], [4.0], shape, user_features=torch.arange(shape[0]))
+    rows, cols = torch.ones(shape).nonzero(as_tuple=True)
+    found = predict_entries(train(ratings, name, **QUICK), rows, cols)
+    torch.testing.assert_close(found, torch.full_like(found, 4.0), atol=0.05, rtol=0)
+
+
+@both
+def test_the_config_and_state_rebuild_a_model_of_transposed_ratings(name):
+    ratings, test = (part.T for part in simulated())
+    model = train(ratings, name, device="cpu", **QUICK)
+    config, state = json.loads(json.dumps(model.get_config())), model.state_dict()
+    with torch.device("meta"):
+        shapes = {key: value.shape for key, value in type(model)(**config).state_dict().items()}
+    assert shapes == {key: value.shape for key, value in state.items()}
+    again = type(model)(**config)
+    again.load_state_dict(state)
+    assert torch.equal(again.eval()(test.rows, test.cols), model(test.rows, test.cols))
+
+    # Training goes on from the loaded weights, and does not start over.
+    gentle = own_trainer(max_steps=1)
+    before = rmse(again, test)
+    assert rmse(train(ratings, again, seed=1, trainer=gentle), test) == pytest.approx(before, 0.1)
+
+
+@both
+@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
+def test_precisions_with_clipping_and_accumulation(name, precision):
+    ratings, test = simulated()
+    trainer = own_trainer(
+        max_epochs=4, precision=precision, gradient_clip_val=1.0, accumulate_grad_batches=2
+    )
+    assert rmse(train(ratings, name, seed=0, trainer=trainer), test) < 0.8 * test.values.std()
+
+
+@both
+def test_a_resumed_run_equals_an_uninterrupted_one(name, tmp_path):
+    ratings = simulated()[0]
+    keep = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+    first = own_trainer(max_epochs=2, enable_checkpointing=True, callbacks=[keep])
+    whole = train(ratings, name, trainer=first, **QUICK)
+    path = tmp_path / "epoch=0.ckpt"
+    resumed = train(ratings, name, trainer=own_trainer(max_epochs=2), ckpt_path=path, **QUICK)
+    assert torch.equal(predict(resumed), predict(whole))
+    assert predict(type(whole).load_from_checkpoint(path)).isfinite().all()
+
+
+@both
+def test_a_trainer_without_a_limit_stops_with_the_schedule(name):
+    trainer = own_trainer()
+    train(simulated()[0], name, trainer=trainer, **QUICK)
+    assert trainer.current_epoch == 2
+
+
+class LargestTensor(TorchDispatchMode):
+    cells = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        sizes = [part.numel() for part in tree_leaves(result) if isinstance(part, torch.Tensor)]
+        self.cells = max([self.cells, *sizes])
+        return result
+
+
+@both
+def test_nothing_grows_with_users_times_items(name):
+    n = 5000
+    diagonal = torch.arange(n)
+    ratings = Ratings(diagonal, diagonal, diagonal % 5, (n, n), item_features=diagonal)
+    with LargestTensor() as largest:
+        model = train(ratings, name, progress=False, options={"epochs": 1, "batch_size": n})
+        assert predict_entries(model, diagonal, diagonal.flip(0)).isfinite().all()
+    assert n < largest.cells < 100 * n
+
+
+@both
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"rank": 0},
+        {"hidden": 10**9},
+        {"activity_rank": -1},
+        {"epochs": 0.5},
+        {"learning_rate": 0.0},
+        {"regularization": float("nan")},
+    ],
+)
+def test_a_bad_hyperparameter_is_named(name, bad):
+    with pytest.raises(InputError, match=next(iter(bad))):
+        build_completer(name, 3, 3, bad)
+
+
+@both
+def test_batches_alone_are_refused(name):
+    ratings = simulated()[0]
+    batches = [(ratings.rows, ratings.cols, ratings.values)]
+    with pytest.raises(ModelError, match="has not seen its training ratings"):
+        own_trainer(max_epochs=1).fit(build_completer(name, *ratings.shape), batches)
+
+
+@both
+def test_divergence_is_reported(name):
+    options = {"learning_rate": 1e4, "epochs": 1}
+    with pytest.raises(ModelError, match="diverged"):
+        train(simulated()[0], name, seed=0, progress=False, options=options)
