@@ -70,7 +70,7 @@ class Region:
         if (values.isnan() & ~absent).any():
             raise InputError("values hold a NaN, which is neither inside a region nor outside it")
         if self.test is not None:
-            return self.test(values) | self.unbounded
+            return self.test(values)
         # A value whose score ties with the threshold is inside, however the bounds were rounded.
         slack = 1e-14 * (self.center.abs() + values.abs()).nan_to_num(posinf=0)
         inside = ((values >= self.lower - slack) & (values <= self.upper + slack)) | absent

@@ -19,7 +19,7 @@ from scmc_torch.groups import Groups
 from scmc_torch.part import Part, expect
 from scmc_torch.pattern import Pattern
 from scmc_torch.region import Region
-from scmc_torch.rules import Rule
+from scmc_torch.rules import Forecast, Rule
 from scmc_torch.rules.aggregate import Aggregate, aggregate
 
 __all__ = ["ConformalLayer"]
@@ -157,6 +157,18 @@ class ConformalLayer(Part):
         """Whether each entry is missing and has a positive test weight."""
         return ~self.pattern.contains(rows, cols) & (self.weighting.design.test(rows, cols) > 0)
 
+    def bounds(
+        self, scorer: Scorer, forecast: Forecast, threshold: Tensor, snap: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The bounds for thresholds that may be infinite, clipped to the scale."""
+        endless = threshold.isposinf()
+        low, high = scorer.bounds(forecast, threshold.masked_fill(endless, 0))
+        endless = endless if low.ndim == 1 else endless[:, None]
+        low, high = low.masked_fill(endless, -torch.inf), high.masked_fill(endless, torch.inf)
+        averaged = isinstance(scorer, Aggregate) and scorer.strategy == "average"
+        pieces = forecast.rows.shape[1] if averaged else 1
+        return self.about.finish(low, high, pieces if snap else None)
+
     def _table(self, scorer: Scorer, size: int) -> Table:
         if (scorer, size) not in self._tables:
             with torch.no_grad():
@@ -198,14 +210,10 @@ class ConformalLayer(Part):
             members = self.sampler.complete(members, cols, self.seed, self.group_size)
             threshold[part] = found = self.search(self._table(scorer, size), members, cols, alpha)
 
-            forecast, endless = as_forecast(rows, cols, outputs), found.isposinf()
-            low, high = scorer.bounds(forecast, found.masked_fill(endless, 0))
+            forecast = as_forecast(rows, cols, outputs)
             at = (part,) if strategy else (part, slice(size))
             center[at] = aggregate(forecast.center, strategy) if strategy else forecast.center
-            endless = endless if strategy else endless[:, None]
-            low, high = low.masked_fill(endless, -torch.inf), high.masked_fill(endless, torch.inf)
-            pieces = size if strategy == "average" else 1
-            lower[at], upper[at] = self.about.finish(low, high, pieces if snap else None)
+            lower[at], upper[at] = self.bounds(scorer, forecast, found, snap)
             if kept is not None:
                 kept[at] = outputs
 

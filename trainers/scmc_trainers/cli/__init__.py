@@ -1,0 +1,74 @@
+"""The `scmc` command. Commands import torch only once they run, so that `--help` is instant."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from scmc_trainers.cli import asking, demo, fitting, looking
+from scmc_trainers.cli.options import grouped
+from scmc_trainers.cli.output import note
+
+__all__ = ["app", "main"]
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+for _command in (
+    demo.demo,
+    looking.inspect,
+    fitting.fit,
+    asking.predict,
+    asking.recommend,
+    fitting.evaluate,
+    looking.models,
+):
+    app.command()(grouped(_command))
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    show_version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Joint conformal regions for the ratings of a group. Start with: scmc demo"""
+    if show_version:
+        print(f"scmc-torch {version('scmc-torch')}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    try:
+        status = app(arguments, prog_name="scmc", standalone_mode=False)
+        sys.stdout.flush()
+    except typer.TyperException as error:
+        text = error.format_message() if hasattr(error, "format_message") else str(error)
+        print("error:", *(repr(word)[1:-1] for word in text.split()), file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        # Python flushes standard output again on exit, and would complain a second time.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        from scmc_torch.errors import ScmcError
+
+        if not isinstance(error, ScmcError | OSError | MemoryError):
+            raise
+        note(f"error: {str(error) or 'out of memory'}")
+        return 1
+    return int(status or 0)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+        try:
+            return _run(arguments)
+        except KeyboardInterrupt:
+            return 130

@@ -1,0 +1,5 @@
+import sys
+
+from scmc_trainers.cli import main
+
+sys.exit(main())

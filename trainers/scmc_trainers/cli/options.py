@@ -1,0 +1,147 @@
+"""Options that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Argument, BadParameter, Option
+
+if TYPE_CHECKING:
+    from scmc_torch import Ratings
+
+RatingsFile = Annotated[
+    str,
+    Argument(metavar="RATINGS", help="A file, or ml-100k, ml-1m, ml-10m or ml-latest-small."),
+]
+ModelFile = Annotated[str, Argument(metavar="MODEL", help="A file written by scmc fit.")]
+Alpha = Annotated[float, Option(help="The chance of a miss: 0.1 asks for 90% coverage.")]
+Format = Annotated[Literal["table", "csv", "json"], Option(help="How to print the result.")]
+Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:1 or mps.")]
+Seed = Annotated[int | None, Option(help="Makes the result repeatable.")]
+Plot = Annotated[str | None, Option(metavar="FILE", help="Also draw the result: .png, .svg, .pdf.")]
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take a dataclass, whose fields become options."""
+    own = inspect.signature(command).parameters
+    groups = {n: p.annotation for n, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}  # type: ignore[arg-type]
+    flat = [p for name, p in own.items() if name not in groups]
+    flat += [p for parameters in fields.values() for p in parameters.values()]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        for name, parameters in fields.items():
+            given[name] = own[name].annotation(**{field: given.pop(field) for field in parameters})
+        command(**given)
+
+    signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
+    run.__signature__ = signature  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in flat}
+    return run
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How to read a table, where guessing would be ambiguous."""
+
+    user_column: Annotated[str | None, Option(help="Its name, or its position from 0.")] = None
+    item_column: Annotated[str | None, Option(help="Its name, or its position from 0.")] = None
+    sep: Annotated[str | None, Option(help="The separator.")] = None
+    encoding: Annotated[str | None, Option(help="If not UTF-8, UTF-16 or Windows-1252.")] = None
+    header: Annotated[bool | None, Option(help="Whether a row of names comes first.")] = None
+    sheet: Annotated[str | None, Option(help="The sheet of an Excel file.")] = None
+
+    def keywords(self) -> dict[str, Any]:
+        return {name.removesuffix("_column"): value for name, value in vars(self).items()}
+
+
+@dataclass(frozen=True)
+class Reading(Dialect):
+    """How to read ratings."""
+
+    rating_column: Annotated[str | None, Option(help="Its name, or its position from 0.")] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None
+    layout: Annotated[str | None, Option(help="long, or wide for items across.")] = None
+    skip_blank: Annotated[bool, Option("--skip-blank", help="Skip rows with no rating.")] = False
+    scale: Annotated[str, Option(help="LOW,HIGH to clip regions to, none or auto.")] = "auto"
+    user_features: Annotated[str | None, Option(metavar="FILE", help="A row a user.")] = None
+    item_features: Annotated[str | None, Option(metavar="FILE", help="A row an item.")] = None
+
+    def keywords(self) -> dict[str, Any]:
+        named: dict[str, Any] = {"auto": "auto", "none": None}
+        return super().keywords() | {"scale": named.get(self.scale.lower(), self.scale.split(","))}
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """How to fit, and what the guarantee is to be about."""
+
+    model: Annotated[str, Option(help="A completer that scmc models lists.")] = "mf"
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A hyperparameter.")
+    ] = None
+    bundles: Annotated[bool, Option("--bundles", help="A group is one user and K items.")] = False
+    rule: Annotated[str, Option(help="adaptive, scaled, cube, rectangle, sphere or lower.")] = (
+        "adaptive"
+    )
+    split: Annotated[str, Option(help="balanced, or structured for the paper's.")] = "balanced"
+    n_groups: Annotated[int | None, Option(help="The number of calibration groups.")] = None
+    test_items: Annotated[str | None, Option(metavar="IDS", help="Only these items.")] = None
+    test_users: Annotated[str | None, Option(metavar="IDS", help="Only these users.")] = None
+    genre: Annotated[str | None, Option(help="Only items of this genre.")] = None
+    min_ratings: Annotated[int, Option(help="Only items with this many ratings.")] = 0
+    test_weights: Annotated[
+        str | None, Option(metavar="FILE", help="Any test weights: user, item, weight.")
+    ] = None
+    seed: Seed = None
+    device: Device = "auto"
+    progress: Annotated[bool, Option(help="Show a bar while training.")] = True
+
+    def _options(self) -> dict[str, Any]:
+        options = {}
+        for setting in self.settings or ():
+            name, equals, text = setting.partition("=")
+            if not equals:
+                raise BadParameter(f"expected NAME=VALUE, got {setting!r}", param_hint="--set")
+            try:
+                value = json.loads(text.lower() if text in ("True", "False") else text)
+            except ValueError:
+                value = text
+            options[name.strip().replace("-", "_")] = value
+        return options
+
+    def _test_weights(self, ratings: "Ratings") -> Any:
+        from scmc_torch import Focus, read_ratings
+        from scmc_torch.reading import split_ids
+        from scmc_torch.weights.forms import SparseWeights
+
+        lists = (
+            None if ids is None else split_ids(ids) for ids in (self.test_items, self.test_users)
+        )
+        items, users = lists
+        focus = Focus(items, users, self.genre, self.min_ratings)
+        if self.test_weights is None:
+            return None if focus == Focus() else focus
+        if focus != Focus():
+            raise BadParameter(
+                "it cannot be combined with other limits", param_hint="--test-weights"
+            )
+        ids = ratings.T if self.bundles else ratings
+        table = read_ratings(self.test_weights, user_ids=ids.user_ids, item_ids=ids.item_ids)
+        table = table.T if self.bundles else table
+        return SparseWeights(table.keys, table.values, *table.shape)
+
+    def arguments(self, path: str, reading: Reading) -> dict[str, Any]:
+        """The ratings, read, with the keywords that `fit` and `evaluate` share."""
+        from scmc_torch import read_ratings
+
+        options, ratings = self._options(), read_ratings(path, **reading.keywords())
+        ratings = ratings.T if self.bundles else ratings
+        shared = ("model", "rule", "split", "n_groups", "seed", "device", "progress")
+        made = {"ratings": ratings, "options": options, "test_weights": self._test_weights(ratings)}
+        return made | {name: getattr(self, name) for name in shared}
