@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch.checks import check_count, check_group_size, check_range
+from scmc_torch.eligibility import arrivals, choose_rate
 from scmc_torch.errors import InputError
 from scmc_torch.groups import Groups
 from scmc_torch.pattern import find_keys
@@ -29,7 +30,7 @@ class Split:
         values: `[n, K]` ratings of the calibration groups.
         eligible: `[n_items]` numbers of entries that the groups were drawn from.
         design: The weights that a balanced split was made for.
-        log_rate: log λ of a balanced split, unless every entry was eligible.
+        log_rate: log λ of a balanced split, which scales each entry's chance of being eligible.
     """
 
     ratings: Ratings
@@ -78,19 +79,16 @@ def _assemble(ratings: Ratings, chosen: Tensor, eligible: Tensor, *balance: Any)
 
 def _capacity(ratings: Ratings, counts: Tensor, size: int, n_groups: int | None, how: str) -> int:
     """ξ, the number of groups that the columns can give."""
-    capacity = int((counts // size).sum())
+    capacity, top = int((counts // size).sum()), int(counts.max())
     if not capacity:
         raise InputError(
             f"no {ratings.item_ids.role} has {size} ratings{how}, so no calibration group exists"
-            + (
-                f"; the largest group_size that would work is {top}"
-                if (top := counts.max())
-                else ""
-            )
+            + f"; the largest group_size that would work is {top}" * bool(top)
         )
     if n_groups is not None and check_count(n_groups, "n_groups") > capacity:
         raise InputError(
-            f"n_groups is {n_groups:,}, but the ratings{how} give only {capacity:,} groups of {size}"
+            f"n_groups is {n_groups:,}, but the ratings{how} give only {capacity:,} "
+            f"groups of {size}"
         )
     return capacity
 
@@ -173,33 +171,13 @@ def balanced_split(
     capacity = _capacity(ratings, usable, size, n_groups, " with positive test_weights")
     n, random = n_groups or default_groups(capacity), generator(seed, "split")
 
-    log_rate = _choose_rate(need, ratings.cols, size, n, generator(seed, "pilot"))
-    pool = (_log_uniform(len(need), random).sub_(need) < log_rate).nonzero()[:, 0]
-    cols = ratings.cols[pool]
-    counts = cols.bincount(minlength=len(counts))
-    while (counts // size).sum() < n:  # rare, since the rate leaves a margin
-        log_rate += 0.5
-        pool = (_log_uniform(len(need), random).sub_(need) < log_rate).nonzero()[:, 0]
+    log_rate = choose_rate(need, ratings.cols, size, n, generator(seed, "pilot"))
+    while True:
+        pool = (arrivals(need, random) < log_rate).nonzero()[:, 0]
         cols = ratings.cols[pool]
-        counts = cols.bincount(minlength=len(counts))
-    chosen = pool[_draw(cols, counts, size, n, random)]
-    return _assemble(ratings, chosen, counts, design, need.new_tensor(log_rate))
-
-
-def _log_uniform(n: int, random: torch.Generator) -> Tensor:
-    return torch.rand(n, generator=random, dtype=torch.float64).log_()
-
-
-MULT = [1.5]
-
-
-def _choose_rate(need, cols, size, n, random):
-    t = _log_uniform(len(need), random).sub_(need)
-    lo, hi = -60.0, 60.0
-    for _ in range(30):
-        mid = (lo + hi) / 2
-        if (cols[t < mid].bincount(minlength=1) // size).sum() < MULT[0] * n:
-            lo = mid
-        else:
-            hi = mid
-    return hi
+        eligible = cols.bincount(minlength=len(counts))
+        if (eligible // size).sum() >= n:
+            break
+        log_rate += 0.25  # rare, and harmless: swapping a group with the query leaves ξ as it is
+    chosen = pool[_draw(cols, eligible, size, n, random)]
+    return _assemble(ratings, chosen, eligible, design, need.new_tensor(log_rate))

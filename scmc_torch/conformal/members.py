@@ -86,7 +86,7 @@ class MemberSampler(Part):
         return torch.cat([members, speed.topk(size - len(members)).indices.T])
 
     def complete(self, members: Tensor, cols: Tensor, seed: Tensor, size: int) -> Tensor:
-        """Fill groups up to `size`. The draw depends on the seed, the column and the members only."""
+        """Fill groups up to `size`, by a draw keyed on the seed, the column and the members."""
         if len(members) == size:
             return members
         keys = scramble(scramble(members + seed).sum(0) + scramble(cols - seed))

@@ -107,7 +107,7 @@ class QuantileSearch(Part):
             left = weighting.left_in_column(weighting.design.level[cols] * weighting.size, cols)
             excess = self._excess(group[None], left, cols)[0]
             correction = torch.stack([excess, excess * self.share[group]])
-            # A scan by doubling. One global cumsum would leak a heavy column's rounding into others.
+            # A scan by doubling. One cumsum would leak a heavy column's rounding into others.
             for gap in (2**power for power in range((self.longest - 1).bit_length())):
                 correction[:, gap:] += correction[:, :-gap].where(cols[gap:] == cols[:-gap], 0)
         return Table(scores, pad(ordered, (0, 1), value=math.inf), prefix, group, rank, correction)

@@ -82,7 +82,7 @@ class Weighting(Part):
         return (design.log_need(members, cols) + self.log_rate).clamp(max=0).sum(0)
 
     def log_laplace(self, members: Tensor, cols: Tensor) -> Tensor:
-        """`[m, n]` log η: how much likelier the pattern is with each group and the query swapped."""
+        """`[m, n]` log η: how much likelier the pattern is if a group and the query swap."""
         design = self.design
         own, asked = design.sampling(self.rows.T, self.cols), design.sampling(members, cols)
         odds = design.log_odds(own).sum(0) - design.log_odds(asked).sum(0)[:, None]

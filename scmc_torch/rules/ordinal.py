@@ -1,5 +1,7 @@
 """A rule for ratings on a grid, built on a predicted distribution over its levels."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -33,7 +35,7 @@ def _running_least(surprise: Tensor) -> tuple[list[Tensor], list[Tensor]]:
 def _steps_until(least: list[Tensor], threshold: Tensor) -> Tensor:
     """How many steps in from the end the interpolated surprise first falls to the threshold."""
     steps = (least[0] - threshold).clamp_(max=0).div_(_BEYOND)
-    for outer, inner in zip(least, least[1:], strict=False):
+    for outer, inner in itertools.pairwise(least):
         steps += (outer - threshold).div_((outer - inner).clamp_(min=1e-300)).clamp_(0, 1)
     return steps
 

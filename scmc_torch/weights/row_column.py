@@ -11,15 +11,18 @@ __all__ = ["RowByColumn"]
 
 
 def _smoothed(counts: Tensor, cells: int) -> Tensor:
-    """Counts shrunk towards their mean by the share of their variance that chance explains."""
+    """Counts shrunk towards their mean, until their variance is what chance does not explain.
+
+    A posterior mean would shrink further, understate how uneven the pattern is, and under-cover.
+    """
     counts = counts.double()
     chance = (counts * (1 - counts / cells)).mean()
     real = (1 - chance / counts.var(correction=0)).nan_to_num(0).clamp(min=0)
-    return torch.lerp(counts.mean(), counts, real).clamp(0.1, cells - 0.1)
+    return torch.lerp(counts.mean(), counts, real.sqrt()).clamp(0.1, cells - 0.1)
 
 
 def _classes(counts: Tensor, cells: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Pool counts whose odds agree within 1%: each one's class, and the classes' means and sizes."""
+    """Pool counts whose odds agree within 1%: each one's class, and their means and sizes."""
     _, member, size = (100 * (counts / cells).logit()).round().unique(True, True, True)
     return member, member.bincount(counts) / size, size.double()
 

@@ -89,7 +89,8 @@ def held_out(
         raise InputError(
             f"too few ratings to evaluate groups of {size}: it needs at least 5 groups among the "
             f"held-out ratings and 40 among the rest, but has {tests} and {groups}; use a smaller "
-            f"group size, or more {ratings.item_ids.role}s with {round(size / share)} or more ratings"
+            f"group size, or more {ratings.item_ids.role}s with at least "
+            f"{round(size / share)} ratings"
         )
     known = SparseWeights(ratings.keys, weights, *ratings.shape)
     keywords = {"sampling_weights": "uniform", "test_weights": known}
@@ -99,7 +100,7 @@ def held_out(
 def with_truth(
     ratings: Ratings, truth: Any, *, sampling_weights: Any = "estimate", test_weights: Any = None
 ) -> Trial:
-    """Test on truly missing entries. `truth` is an array, a labelled frame, `Ratings` or a callable."""
+    """Test on missing entries. `truth` is an array, a labelled frame, `Ratings` or a callable."""
     if isinstance(truth, pd.DataFrame):
         truth = Ratings.from_dense(truth)
     if isinstance(truth, Ratings):
