@@ -27,7 +27,7 @@ SINGLE_PRECISION_PENALTY = 0.1
 
 
 def _solve_side(
-    ratings: SparseRows, other: Tensor, penalty: float, shard: tuple[int, int]
+    ratings: SparseRows, other: Tensor, penalty: float, center: bool, shard: tuple[int, int]
 ) -> tuple[Tensor, float, float]:
     """The `[rows, k]` factors and the intercept that are jointly best, and their squared error.
 
@@ -46,7 +46,7 @@ def _solve_side(
     (bb, bs), (_, ss) = add_across(forms.contiguous(), shard).tolist()
     values, n = ratings.values, len(ratings.values)
     linear, quadratic = float(values.sum(dtype=torch.float64)) - bs, max(n - ss, 1e-6 * n)
-    intercept = linear / quadratic
+    intercept = linear / quadratic if center else 0.0
     factors = add_across(solutions[:, 0] - intercept * solutions[:, 1], shard)
     objective = float(values.square().sum(dtype=torch.float64)) - bb - linear * intercept
     return factors, intercept, objective - penalty * float(factors.square().sum())
@@ -63,6 +63,8 @@ class ALS(FactorSolver):
         n_items: Columns of the matrix.
         rank: The number of factors.
         regularization: λ. By default it follows the size of the training errors.
+        center: Whether to fit c. Without it the ratings themselves are factorized, as in the
+            paper, and a user or an item with no rating is predicted as zero.
     """
 
     validation_share = 0.2
@@ -72,14 +74,24 @@ class ALS(FactorSolver):
     absorbing_sweeps = 4
 
     def __init__(
-        self, n_users: int, n_items: int, rank: int = 5, regularization: float | None = None
+        self,
+        n_users: int,
+        n_items: int,
+        rank: int = 5,
+        regularization: float | None = None,
+        center: bool = True,
     ) -> None:
         rank = check_size(rank, "rank", MAX_RANK)
         if regularization is not None:
             regularization = check_number(regularization, "regularization", zero=True)
         super().__init__(n_users, n_items, min(rank, n_users, n_items) + 1)
         self.save_hyperparameters()
-        self.regularization = regularization
+        self.regularization, self.center = regularization, center
+
+    def prepare(self, ratings: Ratings) -> None:
+        super().prepare(ratings)
+        if not self.center:
+            self.shift = 0.0
 
     def start(self, ratings: Ratings, device: torch.device) -> tuple[SparseRows, SparseRows, float]:
         by_user, by_item = both_sides(ratings, self.standardise(ratings.values).float(), device)
@@ -102,8 +114,10 @@ class ALS(FactorSolver):
             penalty = 0.4 * edge * math.sqrt(before)
         penalty = max(penalty, MIN_PENALTY)
         dtype = torch.float32 if penalty > SINGLE_PRECISION_PENALTY else torch.float64
-        users = _solve_side(by_user, self.work["items"].to(dtype), penalty, self.shard)[0]
-        items, intercept, error = _solve_side(by_item, users, penalty, self.shard)
+        users = _solve_side(
+            by_user, self.work["items"].to(dtype), penalty, self.center, self.shard
+        )[0]
+        items, intercept, error = _solve_side(by_item, users, penalty, self.center, self.shard)
         self.store(
             [torch.ones_like(users[:, :1]), users],
             [torch.full_like(items[:, :1], intercept), items],

@@ -71,13 +71,12 @@ class Stopping(Callback):
         vars(self).update(state_dict)
 
     def _error(self, trainer: Trainer, model: LightningModule) -> float:
-        logged = trainer.callback_metrics.get(getattr(model, "monitor", ""))
+        monitor = model.monitor if isinstance(model, Completer) else ""
+        logged = trainer.callback_metrics.get(monitor)
         if logged is not None and trainer.check_val_every_n_epoch == 1:
             return float(logged)
-        held = self.holdout
-        errors = (predict_entries(model, held.rows, held.cols) - held.values) / moments(
-            held.values
-        )[1]
+        held, spread = self.holdout, moments(self.holdout.values)[1]
+        errors = (predict_entries(model, held.rows, held.cols) - held.values) / spread
         return trainer.strategy.broadcast(float(errors.square().mean()))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -91,7 +90,7 @@ class Stopping(Callback):
             if error < self.to_beat:
                 self.to_beat, self.waited = error - abs(error) * setting(pl_module, "min_gain"), 0
         if self.patience is not None:
-            done = self.waited >= self.patience or bool(setting(pl_module, "converged"))
+            done = self.waited >= self.patience or setting(pl_module, "converged") is True
             trainer.should_stop |= trainer.strategy.reduce_boolean_decision(done, all=False)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -9,7 +9,7 @@ from lightning.pytorch import LightningDataModule
 from scmc_models.base import Batch, check_number, moments, needs_double
 from scmc_torch.checks import check_count, quote
 from scmc_torch.errors import InputError
-from scmc_torch.randomness import generator, resolve_seed
+from scmc_torch.randomness import generator, resolve_seed, scramble
 from scmc_torch.ratings import Ratings
 from scmc_trainers.distributed import shared_seed
 
@@ -120,6 +120,16 @@ class RatingsDataModule(LightningDataModule):
         if seed != self.seed:
             self.seed = seed
             self.fitted_on, self.holdout = _hold_out(self.ratings, self.share, seed)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"fingerprint": int(scramble(self.fitted_on.keys).sum())}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict != self.state_dict():
+            raise InputError(
+                "the checkpoint was trained on other entries, and may have seen those that are "
+                "held out now: resume with the same ratings, settings and seed"
+            )
 
     def train_dataloader(self) -> Batches:
         return self._batches(self.fitted_on, self.batch_size, self._shuffler)

@@ -7,12 +7,14 @@ from typing import TypeVar
 import torch.distributed
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
+from lightning.pytorch.utilities import move_data_to_device
+from torch import nn
 
 from scmc_torch.errors import InputError, ModelError
 from scmc_torch.randomness import resolve_seed
 from scmc_torch.registry import one_line
 
-__all__ = ["check_trainer", "on_first_process", "shared_seed"]
+__all__ = ["align_replicas", "check_trainer", "on_first_process", "shared_seed"]
 
 T = TypeVar("T")
 
@@ -68,6 +70,17 @@ def on_first_process(trainer: Trainer | None, function: Callable[[], T]) -> T:
         raise
     trainer.strategy.broadcast(message)
     return result
+
+
+def align_replicas(trainer: Trainer | None, module: nn.Module) -> None:
+    """Give every process the first one's weights.
+
+    DDP keeps parameters equal, but not the last batch's statistics nor what `absorb` computes.
+    """
+    if trainer is not None and trainer.world_size > 1 and _connected():
+        state = on_first_process(trainer, lambda: move_data_to_device(module.state_dict(), "cpu"))
+        if not trainer.is_global_zero:
+            module.load_state_dict(state)
 
 
 def _pickled_error(error: Exception) -> bytes:

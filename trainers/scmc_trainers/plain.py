@@ -9,6 +9,7 @@ from scmc_models.base import Batch, Completer, check_number
 from scmc_torch.completer import Rescaled, as_column, predict_entries
 from scmc_torch.errors import ModelError
 from scmc_torch.ratings import Ratings
+from scmc_torch.registry import one_line
 
 __all__ = ["PlainTraining"]
 
@@ -24,7 +25,7 @@ def _choose_units(outputs: Tensor, values: Tensor, mean: float, std: float) -> t
         return mean, std
     # It adds the mean itself, or squashes its output into the scale. Stretch it about the mean
     # only if steps of ordinary size would take too long to cover the ratings' spread.
-    return (mean * (1 - std), std) if std > 10 and width < std / 50 else (0.0, 1.0)
+    return (mean - std * centre, std) if std > 10 and width < std / 50 else (0.0, 1.0)
 
 
 class PlainTraining(Completer):
@@ -68,7 +69,14 @@ class PlainTraining(Completer):
         self.decay = 2 * self.weight_decay * edge / len(ratings)
         probe = slice(None, None, max(1, len(ratings) // PROBE))
         rows, cols = ratings.rows[probe].contiguous(), ratings.cols[probe].contiguous()
-        outputs = predict_entries(module, rows, cols)
+        try:
+            outputs = predict_entries(module, rows, cols)
+            predict_entries(module, *(rows.new_full((2,), size - 1) for size in ratings.shape))
+        except (IndexError, TypeError, NotImplementedError) as error:
+            raise ModelError(
+                f"{type(module).__name__} needs a forward(rows, cols) that takes the indices of "
+                f"{self.n_users:,} users and {self.n_items:,} items, but gave {one_line(error)}"
+            ) from error
         if not self.keeps_units and outputs.isfinite().all():
             shift, spread = _choose_units(outputs, ratings.values[probe], self.shift, self.spread)
             self.rescaled.shift.fill_(shift)

@@ -14,14 +14,14 @@ from torch import Tensor, nn
 from scmc_models.base import Completer, check_number
 from scmc_torch.checks import check_count, quote
 from scmc_torch.completer import predict_entries
+from scmc_torch.devices import Device, pick_device
 from scmc_torch.errors import InputError, ModelError
 from scmc_torch.randomness import derive_seed
 from scmc_torch.ratings import Ratings
 from scmc_torch.registry import build_completer, find_completer, hyperparameters
 from scmc_trainers.callbacks import DivergenceCheck, Progress, Stopping, setting
 from scmc_trainers.data import RatingsDataModule, training_part
-from scmc_trainers.devices import Device, pick_device
-from scmc_trainers.distributed import shared_seed
+from scmc_trainers.distributed import align_replicas, shared_seed
 from scmc_trainers.plain import PlainTraining
 from scmc_trainers.quiet import interruptible, quiet, seeded
 
@@ -51,6 +51,19 @@ class Trained:
     holdout_predictions: Tensor
 
 
+def _check_hooks(cls: type) -> None:
+    """Refuse a module that Lightning cannot train, or whose own loss we would silently ignore."""
+    if issubclass(cls, LightningModule):
+        for hook in ("forward", "training_step", "configure_optimizers"):
+            if getattr(cls, hook) is getattr(LightningModule, hook):
+                raise ModelError(f"the LightningModule {cls.__name__} must define {hook}")
+    elif hasattr(cls, "training_step") and hasattr(cls, "configure_optimizers"):
+        raise ModelError(
+            f"{cls.__name__} has a training_step but is no lightning.pytorch.LightningModule; "
+            "import from lightning.pytorch in place of pytorch_lightning"
+        )
+
+
 def _assemble(
     ratings: Ratings, model: str | nn.Module, options: Options
 ) -> tuple[nn.Module, LightningModule, dict[str, Any]]:
@@ -58,12 +71,13 @@ def _assemble(
     if options is not None and not isinstance(options, Mapping):
         raise InputError(f"options must be a dict of hyperparameters, got {quote(options)}")
     if not isinstance(model, str | nn.Module):
-        hint = "an instance, not a class" if isinstance(model, type) else quote(model)
+        got = f"the class {model.__name__}" if isinstance(model, type) else quote(model)
         raise ModelError(
-            f"model must be a registered name or a torch.nn.Module: {hint}; "
+            f"model must be a registered name or an instance of torch.nn.Module, got {got}; "
             "a model that is trained already goes to calibrate"
         )
     cls = find_completer(model) if isinstance(model, str) else type(model)
+    _check_hooks(cls)
     own = hyperparameters(cls) if isinstance(model, str) else {}
     ours = LOOP_SETTINGS + (() if issubclass(cls, LightningModule) else OPTIMISER_SETTINGS)
     rest = dict(options or {})
@@ -121,6 +135,12 @@ def _check_unused(trainer: Trainer) -> None:
         raise InputError("this Trainer has finished a run already: make a new one for each fit")
 
 
+def _check_checkpoint(path: str | PathLike[str] | None) -> None:
+    special = path in (None, "best", "last", "hpc") or ":" in str(path)  # Lightning finds these
+    if not special and not Path(str(path)).exists():
+        raise InputError(f"there is no checkpoint at {quote(str(path))}")
+
+
 def _fit(
     trainer: Trainer,
     learner: LightningModule,
@@ -129,14 +149,14 @@ def _fit(
     ckpt_path: str | PathLike[str] | None,
 ) -> None:
     """Fit with our callbacks ahead of the Trainer's own, and take them out again."""
-    callbacks: Any = trainer
-    callbacks.callbacks = [*extras, *callbacks.callbacks]
+    host: Any = trainer  # Trainer.callbacks has no declared type
+    host.callbacks = [*extras, *host.callbacks]
     try:
         with interruptible():
             path = None if ckpt_path is None else str(ckpt_path)
             trainer.fit(learner.train(), datamodule=data, ckpt_path=path)
     finally:
-        callbacks.callbacks = [c for c in callbacks.callbacks if c not in extras]
+        host.callbacks = [c for c in host.callbacks if c not in extras]
 
 
 def _predict_holdout(model: nn.Module, holdout: Ratings) -> Tensor:
@@ -168,8 +188,7 @@ def train_with_holdout(
     device = trainer.strategy.root_device if trainer and device is None else pick_device(device)
     if trainer is not None:
         _check_unused(trainer)
-    if isinstance(ckpt_path, Path) and not ckpt_path.exists():
-        raise InputError(f"there is no checkpoint at {quote(str(ckpt_path))}")
+    _check_checkpoint(ckpt_path)
 
     with seeded(derive_seed(seed, "training")), quiet(banners=trainer is not None):
         module, learner, loop = _assemble(ratings, model, options)
@@ -206,6 +225,7 @@ def train_with_holdout(
         predictions = _predict_holdout(result, data.holdout)
         if callable(absorb := getattr(module, "absorb", None)):
             absorb(ratings)
+        align_replicas(trainer, result)
     return Trained(result.eval(), data.fitted_on, data.holdout, predictions)
 
 

@@ -1,0 +1,94 @@
+"""A user's script for test_distributed.py: `ddp_job.py STRATEGY FOLDER`, on two CPU processes."""
+
+import sys
+from pathlib import Path
+
+import lightning.pytorch as pl
+import numpy as np
+import torch
+from torch import nn
+
+from scmc_torch import InputError, Ratings
+from scmc_torch.completer import predict_entries
+from scmc_trainers import fit, fitting, train
+from scmc_trainers.distributed import on_first_process
+
+SHAPE = 60, 40
+
+
+class Normed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.users, self.items = (nn.Embedding(n, 2) for n in SHAPE)
+        self.head = nn.Sequential(nn.BatchNorm1d(4), nn.Linear(4, 1))
+
+    def forward(self, rows, cols):
+        return self.head(torch.cat([self.users(rows), self.items(cols)], 1))
+
+
+class Recorder(pl.Callback):
+    def __init__(self):
+        self.keys = []
+
+    def on_train_batch_start(self, trainer, module, batch, batch_idx):
+        if trainer.current_epoch == 0:
+            self.keys += (batch[1] * SHAPE[0] + batch[0]).tolist()
+
+
+def ratings():
+    rng = np.random.default_rng(0)
+    full = rng.normal(size=(SHAPE[0], 2)) @ rng.normal(size=(2, SHAPE[1]))
+    full += 0.2 * rng.normal(size=SHAPE)
+    return Ratings.from_dense(np.where(rng.random(SHAPE) < 0.5, full, np.nan))
+
+
+def trainer(strategy="auto", devices=1, callbacks=()):
+    return pl.Trainer(
+        accelerator="cpu",
+        strategy=strategy,
+        devices=devices,
+        max_epochs=4,
+        callbacks=list(callbacks),
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+    )
+
+
+def everywhere(model):
+    return predict_entries(model, *torch.from_numpy(np.indices(SHAPE)).flatten(1))
+
+
+def refuse():
+    raise InputError("only the first process knows")
+
+
+def main(strategy, folder):
+    if strategy != "ddp":
+        predictor = fit(ratings(), group_size=2, seed=0, trainer=trainer(strategy, 2))
+        torch.save(everywhere(predictor.model), folder / "parent.pt")
+        return
+
+    calibrations, measure = [], fitting.measure
+    fitting.measure = lambda *args: calibrations.append(1) or measure(*args)
+    recorder = Recorder()
+    first = trainer(strategy, 2, [recorder])
+    predictor = fit(ratings(), Normed(), group_size=2, trainer=first)  # unseeded on purpose
+    report = {
+        "seen": recorder.keys,
+        "train": predictor.split.train.keys,
+        "plain": everywhere(predictor.model),
+        "upper": predictor.recommend([0, 1], top=3).to_csv(),
+        "calibrations": len(calibrations),
+    }
+    for name in ("mf", "als"):
+        report[name] = everywhere(train(ratings(), name, seed=0, trainer=trainer(strategy, 2)))
+    try:
+        on_first_process(first, refuse)
+    except InputError as error:
+        report["error"] = str(error)
+    torch.save(report, folder / f"{first.global_rank}.pt")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], Path(sys.argv[2]))

@@ -1,0 +1,72 @@
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from scmc_trainers import fit, train
+from scmc_trainers.distributed import on_first_process, shared_seed
+
+SCRIPT = Path(__file__).with_name("ddp_job.py")
+job = SimpleNamespace(**runpy.run_path(str(SCRIPT)))
+
+
+def launch(strategy, folder):
+    loopback = {"MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
+    loopback["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    command = [sys.executable, SCRIPT, strategy, folder]
+    done = subprocess.run(
+        command, env=os.environ | loopback, cwd=folder, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.fixture(scope="module")
+def reports(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ddp")
+    launch("ddp", folder)
+    return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+
+
+def test_unseeded_processes_share_one_split_and_shard_it(reports):
+    first, second = reports
+    assert torch.equal(first["train"], second["train"])
+    seen, n = first["seen"] + second["seen"], len(first["train"])
+    assert len(set(seen)) == len(seen) == n - n // 10
+    assert set(seen) <= set(first["train"].tolist())
+    assert abs(len(first["seen"]) - len(second["seen"])) <= 1
+
+
+def test_replicas_agree_and_calibration_happens_once(reports):
+    first, second = reports
+    for name in ("plain", "mf", "als"):
+        assert torch.equal(first[name], second[name])
+    assert first["upper"] == second["upper"]
+    assert (first["calibrations"], second["calibrations"]) == (1, 0)
+
+
+def test_an_error_on_the_first_process_reaches_all(reports):
+    assert [report["error"] for report in reports] == ["only the first process knows"] * 2
+
+
+@pytest.mark.parametrize("name", ["mf", "als"])
+def test_shared_sweeps_give_the_answer_of_one_process(name, reports):
+    alone = job.everywhere(train(job.ratings(), name, seed=0, trainer=job.trainer()))
+    torch.testing.assert_close(reports[0][name], alone, rtol=0, atol=1e-3)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_forked_workers_hand_back_a_model_that_can_absorb(tmp_path):
+    launch("ddp_fork", tmp_path)
+    alone = job.everywhere(fit(job.ratings(), group_size=2, seed=0, trainer=job.trainer()).model)
+    assert (torch.load(tmp_path / "parent.pt") - alone).std() < 0.05  # the noise is 0.2
+
+
+def test_one_process_needs_no_agreement():
+    assert shared_seed(None, 5) == shared_seed(job.trainer(), 5) == 5
+    assert shared_seed(None, None) != shared_seed(None, None)
+    assert on_first_process(job.trainer(), lambda: 7) == 7
