@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 from pandas.api import types
 from torch import Tensor
 
+from scmc_torch.checks import quote
+from scmc_torch.errors import InputError
+
 __all__ = ["EncodedFeatures", "encode_features"]
 
 KNOTS = 6
@@ -59,15 +62,21 @@ _NOTHING = _Column([], np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
 
 def encode_features(frame: pd.DataFrame) -> EncodedFeatures:
     """Encode each column by its kind. A gap fills no slot, and no rating is looked at."""
-    cells = [(name, column.dropna()) for name, column in frame.reset_index(drop=True).items()]
-    columns = [(name, column, _as_numbers(column)) for name, column in cells if len(column)]
-    n_numeric = sum(numbers is not None for _, _, numbers in columns)
+    columns: list[tuple[str, pd.Series | _Column]] = []
+    for name, column in frame.reset_index(drop=True).items():
+        try:
+            columns += [(f"{name}{suffix}", part) for suffix, part in _read(column.dropna())]
+        except (ValueError, TypeError, OverflowError) as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(f"the feature {quote(name)} cannot be encoded: {cause}") from None
+    # How numbers are encoded depends on how many columns of them there are.
+    n_numeric = sum(isinstance(column, pd.Series) for _, column in columns)
     names: list[str] = []
     parts = [_NOTHING]
-    for name, column, numbers in columns:
-        part = _encode_labels(column) if numbers is None else _encode_numbers(numbers, n_numeric)
+    for name, column in columns:
+        part = column if isinstance(column, _Column) else _encode_numbers(column, n_numeric)
         parts.append(part._replace(slots=part.slots + len(names)))
-        names += [f"{name}{suffix}" for suffix in part.names]
+        names += [name + suffix for suffix in part.names]
 
     sizes = np.sum([np.bincount(part.rows, minlength=len(frame)) for part in parts], axis=0)
     slots = np.zeros((len(frame), sizes.max(initial=0)), np.int32)
@@ -77,6 +86,18 @@ def encode_features(frame: pd.DataFrame) -> EncodedFeatures:
     slots[filled] = np.concatenate([part.slots for part in parts])[order]
     weights[filled] = np.concatenate([part.weights for part in parts])[order]
     return EncodedFeatures(names, torch.from_numpy(slots), torch.from_numpy(weights))
+
+
+def _read(column: pd.Series) -> list[tuple[str, pd.Series | _Column]]:
+    """A column without gaps as series of floats or as encoded labels, each with a name's suffix."""
+    if column.empty:
+        return []
+    first = column.iloc[0]
+    if isinstance(first, list | tuple | np.ndarray) and types.infer_dtype(first) == "floating":
+        vectors = pd.DataFrame(column.tolist(), index=column.index, dtype=np.float64)
+        return [(f"[{position}]", numbers) for position, numbers in vectors.items()]
+    numbers = _as_numbers(column)
+    return [("", _encode_labels(column) if numbers is None else numbers)]
 
 
 def _as_numbers(column: pd.Series) -> pd.Series | None:

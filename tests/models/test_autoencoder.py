@@ -1,10 +1,12 @@
 import copy
+from types import MappingProxyType
 
 import pytest
 import torch
 
 from scmc_models.autoencoder import Autoencoder
 from scmc_torch.ratings import Ratings
+from scmc_trainers.testing import CompleterContract
 from scmc_trainers.training import train
 
 ROWS, COLS = torch.ones(30, 20).nonzero(as_tuple=True)
@@ -80,3 +82,8 @@ def test_the_state_holds_no_ratings(model, ratings):
     assert {k: v.shape for k, v in model.state_dict().items()} == {
         k: v.shape for k, v in empty.items()
     }
+
+
+class TestAutoencoder(CompleterContract):
+    model = "autoencoder"
+    options = MappingProxyType({"epochs": 4})

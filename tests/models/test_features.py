@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from scmc_models.features import KNOTS, MAX_CURVES, MAX_LABELS, MAX_LABELS_PER_CELL, encode_features
+from scmc_torch.errors import InputError
 
 
 def table(frame):
@@ -119,3 +120,16 @@ def test_the_index_and_repeated_column_names_do_not_matter():
     frame = pd.DataFrame({"a": STEPS, "b": ["x", "y"] * 20})
     odd = frame.set_axis(STEPS[::-1] // 2).set_axis([0, 0], axis=1)
     np.testing.assert_array_equal(table(odd).values, table(frame).values)
+
+
+def test_a_column_of_float_vectors_is_a_table_of_numbers():
+    values = np.random.default_rng(0).normal(size=(20, 3))
+    expected = table(np.vstack([values, np.full(3, np.nan)])).values
+    for cells in (list(values), values.tolist()):
+        np.testing.assert_array_equal(table({"vector": [*cells, None]}).values, expected)
+
+
+@pytest.mark.parametrize("cells", [[b"\xff", b"a"], [10**400, 1], [[0.5], ["Drama"]]])
+def test_a_column_that_cannot_be_encoded_is_named(cells):
+    with pytest.raises(InputError, match="the feature 'odd' cannot be encoded"):
+        encode_features(pd.DataFrame({"odd": pd.Series(cells, dtype=object)}))

@@ -1,3 +1,5 @@
+from types import MappingProxyType
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,9 +7,12 @@ import torch
 
 from scmc_models import embeddings
 from scmc_models.ncf import NCF
+from scmc_torch import load
 from scmc_torch.completer import predict_entries
 from scmc_torch.errors import InputError
 from scmc_torch.ratings import Ratings
+from scmc_trainers.fitting import fit
+from scmc_trainers.testing import CompleterContract
 from scmc_trainers.training import train
 
 N = 120
@@ -99,3 +104,16 @@ def test_every_path_to_a_vector_agrees(monkeypatch):
 def test_a_malformed_encoding_is_refused(encoding):
     with pytest.raises(InputError, match="encoding"):
         NCF(3, 3, encoding=encoding)
+
+
+class TestNCF(CompleterContract):
+    model = "ncf"
+    options = MappingProxyType({"epochs": 4})
+
+
+def test_a_saved_predictor_carries_its_features(tmp_path):
+    ratings = WARM.with_features(USERS, ITEMS)
+    settings = {"seed": 0, "progress": False, "device": "cpu", "options": {"epochs": 1}}
+    predictor = fit(ratings, "ncf", group_size=2, **settings)
+    predictor.save(tmp_path / "model.scmc")
+    assert torch.equal(predict(load(tmp_path / "model.scmc").model), predict(predictor.model))
