@@ -71,14 +71,14 @@ def _by_column(
     # SciPy's changes of format are counting sorts, which take linear time.
     if (rows[1:] >= rows[:-1]).all():
         starts = rows.searchsorted(np.arange(shape[0] + 1, dtype=rows.dtype))
-        by_row = scipy.sparse.csr_matrix((values, cols, starts), shape)
+        matrix = scipy.sparse.csr_matrix((values, cols, starts), shape)
     else:
-        entries = scipy.sparse.coo_matrix((values, (rows, cols)), shape)
-        entries.has_canonical_format = True  # or repeats would be summed
-        by_row = entries.tocsr()
-    by_col = by_row.tocsc()
-    cols = np.repeat(np.arange(shape[1]), np.diff(by_col.indptr))
-    return by_col.indices.astype(np.int64), cols, by_col.data
+        matrix = scipy.sparse.coo_matrix((values, (rows, cols)), shape)
+        matrix.has_canonical_format = True  # or repeats would be summed
+        matrix = matrix.tocsr()
+    matrix = matrix.tocsc()
+    cols = np.repeat(np.arange(shape[1]), np.diff(matrix.indptr))
+    return matrix.indices.astype(np.int64), cols, matrix.data
 
 
 class Ratings:

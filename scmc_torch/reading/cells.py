@@ -84,17 +84,18 @@ def _warn_of_damage(texts: pa.Array, ids: pd.Index, role: str) -> None:
 
 
 def _integer_ids(column: pa.ChunkedArray) -> tuple[pd.Index, np.ndarray]:
-    span = pc.min_max(column).as_py()
-    if span["min"] < 0 or span["max"] > 4 * len(column) + 2**16:
-        codes, ids = pd.factorize(np.asarray(column))
+    chunks = [np.asarray(chunk) for chunk in column.chunks if len(chunk)]
+    low, high = min(map(np.min, chunks)), int(max(map(np.max, chunks)))
+    if low < 0 or high > 4 * len(column) + 2**16:
+        codes, ids = pd.factorize(np.concatenate(chunks))
         return pd.Index(ids), codes
     # A table is faster than hashing, and a chunk at a time spares long temporary arrays.
-    seen, chunks = np.zeros(span["max"] + 1, bool), list(map(np.asarray, column.chunks))
+    seen = np.zeros(high + 1, bool)
     for chunk in chunks:
-        seen[chunk] = True
+        seen[chunk.astype(np.intp)] = True
     ranks, codes = seen.cumsum(dtype=np.int32) - 1, np.empty(len(column), np.int32)
     for chunk, stop in zip(chunks, np.cumsum(list(map(len, chunks))), strict=True):
-        codes[stop - len(chunk) : stop] = ranks[chunk]
+        ranks.take(chunk, out=codes[stop - len(chunk) : stop], mode="clip")
     return pd.Index(np.flatnonzero(seen)), codes
 
 

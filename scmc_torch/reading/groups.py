@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from scmc_torch import limits
 from scmc_torch.checks import quote
@@ -21,17 +22,17 @@ __all__ = ["read_groups", "split_ids"]
 
 _LABELS = {"group", "groupid", "groupno", "groupname", "bundle", "bundleid"}
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
-_ONE_ID = re.compile(rf"\s*({_QUOTED})\s*(?:,|\Z)|([^,]*)(?:,|\Z)")
+_ONE_ID = re.compile(rf"\s*({_QUOTED})\s*,|([^,]*),")
 
 
 def split_ids(text: str) -> list[str]:
     """The ids in `a,b,"c,d"`: separated by commas, and in quotes if they hold one."""
     ids = []
-    for quoted, bare in _ONE_ID.findall(text)[:-1] if text.strip() else []:
+    for quoted, bare in _ONE_ID.findall(text + ","):
         if bare.strip().startswith('"') and bare.count('"') % 2:
             raise InputError(f"a quote is opened but never closed in {quote(text)}")
         ids.append((quoted[1:-1].replace('""', '"') or bare).strip())
-    if not ids or not all(ids):
+    if not all(ids):
         raise InputError(f"expected ids separated by commas, but one is blank in {quote(text)}")
     return ids
 
@@ -90,7 +91,11 @@ def _members(
     found = np.flatnonzero(rank[grid.places] >= 0)
     found = found[np.argsort(rank[grid.places[found]], kind="stable")]
     texts, rows = grid.cells.take(found), grid.owners[found]
-    if is_list:
+    if not is_list:  # pandas writes 2.0 for 2 in the columns that smaller groups leave blank
+        columns = grid.places[found]
+        floats = ~np.isin(columns, columns[~matches(texts, r"-?\d+\.0")])
+        texts = pc.if_else(floats, pc.utf8_slice_codeunits(texts, 0, -2), texts)
+    else:
         first, first_rows = _split_lists(table, grid, places[0])
         texts, rows = pa.concat_arrays([first, texts]), np.r_[first_rows, rows]
     return texts, rows

@@ -162,7 +162,7 @@ def _looks_wide(table: Table, axis: int) -> bool:
         return False
     gaps = np.isin(grid.places, others).sum() < len(grid) * len(others)
     distinct = len(grid.column(axis).unique()) >= 0.9 * len(grid)
-    if not gaps and _share(grid, others, f"{_RATING_SIZED}|{MISSING}") < 0.9:
+    if not gaps and _share(grid, others, f"{_RATING_SIZED}|{MISSING}") < 0.7:
         return False
     return distinct and bool(gaps or _is_corner(names[axis]) or len(others) > 3)
 

@@ -23,6 +23,8 @@ from scmc_torch.reading.table import Dialect, Record, open_table
 
 __all__ = ["read_ratings", "read_recorded"]
 
+_STRIDE = 2**16
+
 
 def _parquet_ids(column: pd.Series, role: str, name: str) -> tuple[pd.Index, np.ndarray]:
     ids, codes = Ids.encode(column, role)
@@ -73,6 +75,16 @@ def _entries(
     return long_entries(table, found, dialect.decimal, skip_blank)
 
 
+def _renumber(codes: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """`positions[codes]`, in place where possible: fresh memory is what reading spends most on."""
+    if (positions == np.arange(len(positions))).all():
+        return codes
+    codes, positions = np.require(codes, requirements="W"), positions.astype(np.int32)
+    for start in range(0, len(codes), _STRIDE):
+        codes[start : start + _STRIDE] = positions.take(codes[start : start + _STRIDE])
+    return codes
+
+
 def read_recorded(
     path: FileLike,
     *,
@@ -98,8 +110,7 @@ def read_recorded(
     indices = []
     for role, (found, codes) in (("user", entries.users), ("item", entries.items)):
         ids, positions = place_ids(found, keywords.get(f"{role}_ids"), role)
-        in_order = (positions.numpy() == np.arange(len(found))).all()
-        indices.append(codes if in_order else positions.numpy().astype(np.int32)[codes])
+        indices.append(_renumber(codes, positions.numpy()))
         features = keywords.get(f"{role}_features")
         if features is None and named:
             features = movielens_source(path, role, required=False)

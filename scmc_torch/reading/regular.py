@@ -20,6 +20,7 @@ from scmc_torch.reading.table import Table
 __all__ = ["regular_columns"]
 
 _BLOCK = 2**21
+_CACHED = 100_000  # bytes whose temporary arrays stay in the cache
 _MAX_WIDTH = 1000
 _MAX_THREADS = 8
 
@@ -33,14 +34,23 @@ def _plainly_quoted(block: bytes, sep: str) -> bool:
 
 def _may_lose_a_character(block: bytes) -> bool:
     """Whether a cell might be like `007`, `-0`, `+7` or `0x1F`, which Arrow reads as integers."""
-    text = np.frombuffer(block, np.uint8)
-    digit = (text - ord("0")) < 10
-    padded = (text[1:-1] == ord("0")) & digit[2:] & ~digit[:-2] & (text[:-2] != ord("."))
-    if padded.any() or re.match(rb"0\d", block):
-        return True
-    # Looking for one byte is many times faster than looking for a pattern.
-    rare = b"x" in block or b"X" in block or b"-" in block or b"+" in block
-    return rare and re.search(rb"0[xX]|-0(?![.,]\d)|\+", block) is not None
+    whole = np.frombuffer(block, np.uint8)
+    for start in range(0, len(whole), _CACHED):
+        text = whole[start : start + _CACHED + 2] - ord("0")
+        padded = text[1:-1] == 0
+        padded &= text[2:] < 10
+        padded &= text[:-2] > 9
+        # The zeros in `3.05` are harmless.
+        if padded.any() and (whole[start + np.flatnonzero(padded)] != ord(".")).any():
+            return True
+    # Looking for one byte is many times faster than looking for a pattern, so it goes first.
+    return bool(
+        re.match(rb"0\d", block)
+        or b"+" in block
+        or (b"-" in block and re.search(rb"-0(?!\.\d)", block))
+        or (b"x" in block and b"0x" in block)
+        or (b"X" in block and b"0X" in block)
+    )
 
 
 def _parse(

@@ -122,7 +122,8 @@ class Table:
             if at + 1 == len(grid):
                 grid = cut(self.text, self.sep, self.name)
             if at + 1 == len(grid):
-                raise self.error(self.top_line, "there is a header but no row below it")
+                hint = "; if this is a row of data, check sep= (--sep)" * (len(row) == 1)
+                raise self.error(self.top_line, f"there is a header but no row below it{hint}")
             self.first_line = int(grid.lines[at + 1])
             self.record.skipped["empty"] += self.first_line - self.top_line - 1
         self.sample = rows = grid.keep(grid.lines >= self.first_line)
