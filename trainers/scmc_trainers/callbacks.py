@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from tqdm import tqdm  # type: ignore[import-untyped]
+from tqdm import tqdm
 
 from scmc_models.base import Completer, moments
 from scmc_torch.completer import predict_entries

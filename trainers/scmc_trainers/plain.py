@@ -71,7 +71,8 @@ class PlainTraining(Completer):
         rows, cols = ratings.rows[probe].contiguous(), ratings.cols[probe].contiguous()
         try:
             outputs = predict_entries(module, rows, cols)
-            predict_entries(module, *(rows.new_full((2,), size - 1) for size in ratings.shape))
+            last_row, last_col = (rows.new_full((2,), size - 1) for size in ratings.shape)
+            predict_entries(module, last_row, last_col)
         except (IndexError, TypeError, NotImplementedError) as error:
             raise ModelError(
                 f"{type(module).__name__} needs a forward(rows, cols) that takes the indices of "
