@@ -18,6 +18,7 @@ __all__ = [
     "as_pandas",
     "find_column",
     "is_bookkeeping",
+    "lacking_columns",
     "listed",
     "locate_column",
     "option",

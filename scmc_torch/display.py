@@ -14,7 +14,17 @@ import pandas as pd
 if TYPE_CHECKING:
     from rich.table import Table
 
-__all__ = ["plot_text", "terminal_text", "to_csv", "to_html", "to_json", "to_table"]
+__all__ = [
+    "guard_formula",
+    "joined",
+    "plot_text",
+    "terminal_text",
+    "to_csv",
+    "to_html",
+    "to_json",
+    "to_table",
+    "unguard_formula",
+]
 
 # Controls, line separators, overrides of the writing direction, and lone surrogates.
 _HIDDEN = re.compile(

@@ -170,7 +170,7 @@ class Ratings:
                     f"the frame must hold numbers, with ids as labels: {error}"
                 ) from None
         elif isinstance(matrix, np.ma.MaskedArray):
-            matrix = matrix.astype(np.float64).filled(np.nan)
+            matrix = np.ma.filled(matrix.astype(np.float64), np.nan)
         if is_sparse(matrix):
             raise InputError("the matrix is sparse: use Ratings.from_sparse")
         dense = as_tensor(matrix, "the matrix").cpu()

@@ -42,7 +42,7 @@ def check_scale(scale: Any, values: Tensor) -> ScaleSetting:
     if isinstance(scale, str) and scale == "auto":
         return "auto"
     try:
-        low, high = () if isinstance(scale, str) else map(float, scale)
+        low, high = map(float, [] if isinstance(scale, str) else scale)
     except (TypeError, ValueError):
         low = high = math.nan
     if not low < high:

@@ -22,7 +22,7 @@ def _indexed_by_id(features: pd.DataFrame, ids: Ids) -> pd.DataFrame:
     best, most = None, int((ids.find(features.index) >= 0).sum()) // 2
     for at, (name, column) in enumerate(features.items()):
         if (role_of(name) == ids.role or plain_name(name) == "id") and column.notna().all():
-            hits = int((ids.find(column) >= 0).sum())
+            hits = int((ids.find(column).unique() >= 0).sum())
             if hits > most:
                 best, most = at, hits
     if best is None:

@@ -27,7 +27,7 @@ __all__ = [
 
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _GAP = "[ '’\xa0\u202f]"
-NUMBER = rf"[-+−]?(?:\d+[.,]?\d*|[.,]\d+){_EXPONENT}"
+NUMBER = rf"[-+−]?(?:\d+(?:[.,]\d*)?|[.,]\d+){_EXPONENT}"
 MISSING = r"(?i:nan?|n/a|n\.a\.|#n/a|<na>|null|none|\\n|[-–—?.])"
 SPREADSHEET_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
 _LOOK_ALIKES = dict(zip("０１２３４５６７８９．，＋－−", "0123456789.,+--", strict=True))
@@ -165,7 +165,8 @@ def read_numbers(cells: Cells, decimal: str | None) -> Numbers:
             pc.cast(cells.texts[:1000], pa.float64())  # fail early, where failing is cheap
             values = np.asarray(cells.texts.cast(pa.float64()))
             if np.isfinite(values).all():
-                return Numbers(values, *np.zeros((2, len(values)), bool), decimal or ".")
+                none = np.zeros(len(values), bool)
+                return Numbers(values, none, none, decimal or ".")
         except pa.ArrowInvalid:
             pass
     if pa.types.is_floating(kind):

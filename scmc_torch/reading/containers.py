@@ -5,16 +5,18 @@ import io
 import warnings
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from scmc_torch import limits
 from scmc_torch.checks import quote
 from scmc_torch.columns import listed, locate_column
+from scmc_torch.display import joined
 from scmc_torch.errors import InputError, LimitError, ReadError, warn
 from scmc_torch.reading.source import Source, reason
 
-__all__ = ["parquet_frame", "sheet_text"]
+__all__ = ["parquet_frame", "parquet_text", "sheet_text"]
 
 _EXCEL_ROWS = 2**20
 
@@ -58,6 +60,23 @@ def parquet_frame(source: Source) -> pd.DataFrame:
         raise ReadError(f"{source.name} is a damaged Parquet file: {reason(error)}") from None
 
 
+def _flat(column: pd.Series) -> pd.Series:
+    """Lists as cells of comma-separated values."""
+    lists = column.dtype == object and isinstance(next(iter(column.dropna()), 0), np.ndarray)
+    return column.map(joined, "ignore") if lists else column
+
+
+def parquet_text(source: Source) -> bytes:
+    """The table as CSV, for the layouts that typed columns do not settle."""
+    frame, size = parquet_frame(source), 0
+    for _, column in frame.select_dtypes("category").items():
+        lengths = np.append(column.cat.categories.astype(str).str.len(), 0)
+        size += int(lengths[column.cat.codes].sum())
+    limits.check_unpacked(size, len(source.data), source.name)
+    columns = [_flat(column) for _, column in frame.items()]
+    return str(pd.concat(columns, axis=1).to_csv(index=False)).encode() if columns else b""
+
+
 def _cell_text(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         # Excel keeps 15 digits, so a longer id is already lost: show it as Excel does.
@@ -65,7 +84,8 @@ def _cell_text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _sheet_csv(sheet: Any, name: str) -> bytes:
+def _sheet_csv(sheet: Any, source: Source) -> bytes:
+    name = source.name
     sheet.reset_dimensions()  # the stated ones are often wrong
     out, cells = io.StringIO(), 0
     writer = csv.writer(out)
@@ -75,7 +95,7 @@ def _sheet_csv(sheet: Any, name: str) -> bytes:
             raise LimitError(f"{name}: a sheet is limited to {limits.MAX_SHEET_CELLS:,} cells")
         writer.writerow(map(_cell_text, row))
         # Cells can all point at one long shared text.
-        limits.check_unpacked(out.tell(), limits.SMALL_FILE_BYTES // 8, name)
+        limits.check_unpacked(out.tell(), len(source.data), name)
     return out.getvalue().encode(errors="replace")
 
 
@@ -115,7 +135,7 @@ def sheet_text(source: Source, sheet: str | int | None) -> tuple[bytes, str]:
                 io.BytesIO(source.data), read_only=True, data_only=True, keep_links=False
             )
             chosen = _choose_sheet(book, sheet, source.name)
-            return _sheet_csv(chosen, source.name), chosen.title
+            return _sheet_csv(chosen, source), chosen.title
     except (InputError, Warning):
         raise
     except Exception as error:  # damage surfaces as almost any type

@@ -105,7 +105,10 @@ def _feature(cells: Cells, name: str, decimal: str | None) -> np.ndarray:
     if (gaps | matches(texts, "(?i:true|false)")).all():
         return np.where(gaps, np.nan, matches(texts, "(?i:true)"))[codes]
     coded = matches(texts, r"0\d+|\d{16,}").any() or _LABELS.fullmatch(plain_name(name))
-    if not coded and (matches(texts, r"[^\pL]*\pN[^\pL]*|" + NUMBER) | gaps)[codes].mean() > 0.5:
+    numeric = matches(texts, NUMBER) | gaps
+    if not coded and not numeric.all():
+        numeric |= matches(texts, r"[-+−\d０-９.,'’ \x{a0}\x{202f}]+")
+    if not coded and numeric[codes].mean() > 0.5:
         numbers = read_numbers(cells, decimal)
         bad, values = numbers.bad & ~gaps[codes], numbers.values
         if not bad.any():

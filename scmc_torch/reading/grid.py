@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from scmc_torch import limits
 from scmc_torch.errors import LimitError
 
-__all__ = ["SPACES", "Grid", "cut", "mask", "matches", "trim"]
+__all__ = ["SPACES", "Grid", "cut", "has_stray_quotes", "mask", "matches", "trim"]
 
 SPACES = " "
 """The separator that stands for any run of spaces and tabs."""
@@ -111,6 +111,11 @@ def _lift_quotes(text: bytes, sep: bytes) -> tuple[bytes, pa.Array]:
     pieces = re.split(quoted, text, flags=re.MULTILINE)
     contents = pc.replace_substring(pa.array(pieces[1::2], pa.large_binary()), b'""', b'"')
     return _HOLE.join(pieces[::2]), contents
+
+
+def has_stray_quotes(text: bytes, sep: str) -> bool:
+    """Whether any quote is left over that does not belong to a quoted cell."""
+    return b'"' in _lift_quotes(text, sep.encode())[0]
 
 
 def _cut_lines(lines: pa.Array, sep: bytes, quoted: pa.Array) -> tuple[Any, ...]:

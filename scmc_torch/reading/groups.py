@@ -74,7 +74,7 @@ def _split_lists(table: Table, grid: Grid, place: int) -> tuple[pa.Array, np.nda
     parts = cut("\n".join(lists).encode(), sep, table.name, 0)
     broken = np.flatnonzero(parts.count(matches(parts.cells, r"(?s).*\n.*")))
     if parts.unclosed is not None or len(broken):
-        at = parts.lines[broken[0]] if len(broken) else parts.unclosed
+        at = int(parts.lines[broken[0]]) if len(broken) else parts.unclosed or 0
         raise table.error(grid.lines[at], "a quote in the list is opened but never closed")
     return parts.cells, parts.lines[parts.owners]
 

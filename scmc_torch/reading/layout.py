@@ -105,7 +105,7 @@ def _without_header(table: Table, given: Given, layout: str | None) -> dict[str,
         raise table.error(table.top_line, "there is no header, so give columns by position, from 0")
     found = resolve_columns(table.names, given)
     if not found and len(used) > 3:
-        sure = len(grid) >= 5 or _share(grid, used[2:3], NUMBER) == 0
+        sure = len(grid) >= 5 or _share(grid, used[2:3], r"(?s).*\pL.*") > 0.5
         counter = _share(grid, used[:1], r"\d+") == 1 and _is_distinct(grid, used[0]) and sure
         small = _share(grid, used[1:], f"{_RATING_SIZED}|{MISSING}") == 1
         if layout is None and small and len(used) > 4:
@@ -174,6 +174,9 @@ def _with_header(table: Table, given: Given, layout: str | None) -> tuple[str, d
         return layout, _wide_axis(table, found, given)
     if len(found) == 3:
         return "long", found
+    if names == ["", "0", "1", "2"] and not found and layout is None:
+        # This is how pandas saves both a long frame without names and a matrix of three items.
+        raise table.error(table.top_line, f"the table may be long, then set {_COLUMNS}; {_WIDE}")
     spare = [
         at for at in _used(table) if at not in found.values() and not is_bookkeeping(names[at])
     ]

@@ -66,7 +66,7 @@ def tidy_movielens(frame: pd.DataFrame) -> pd.DataFrame:
             flags = frame[_GENRES.split()].eq(1).astype(object)
             frame["genres"] = flags.dot(flags.columns.astype(object) + "|").str.rstrip("|")
         genres = frame["genres"].mask(frame["genres"].isin(["", "unknown", "(no genres listed)"]))
-        year = frame["title"].str.extract(r".*\(([12][0-9]{3})[-–0-9]*\)", expand=False)
+        year = frame["title"].str.extract(r"(?s)^.*\(([12][0-9]{3})[-–0-9]*\)", expand=False)
         return frame.assign(genres=genres, year=year.astype(float))[["title", "genres", "year"]]
     if not {"age", "gender", "occupation", "zip"} <= set(frame):
         return frame

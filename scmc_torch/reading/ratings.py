@@ -1,7 +1,7 @@
 """Ratings from a file as people save it, or from MovieLens by name."""
 
 import os
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -111,11 +111,11 @@ def read_recorded(
     for role, (found, codes) in (("user", entries.users), ("item", entries.items)):
         ids, positions = place_ids(found, keywords.get(f"{role}_ids"), role)
         indices.append(_renumber(codes, positions.numpy()))
-        features = keywords.get(f"{role}_features")
+        features: Any = keywords.get(f"{role}_features")
         if features is None and named:
             features = movielens_source(path, role, required=False)
         if isinstance(features, str | os.PathLike | Source) or hasattr(features, "read"):
-            features = features_for(features, ids)
+            features = features_for(cast(FileLike, features), ids)
         keywords |= {f"{role}_ids": ids, f"{role}_features": features}
     shape = len(keywords["user_ids"]), len(keywords["item_ids"])
     return Ratings(indices[0], indices[1], entries.values, shape, **keywords), record

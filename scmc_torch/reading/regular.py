@@ -1,6 +1,6 @@
 """The fast way through a large, clean table of ratings, in which every line is one whole row.
 
-It gives the same result as the general way in `grid`, or none.
+Whatever it cannot vouch for is left to the general way in `grid`.
 """
 
 import os

@@ -1,6 +1,7 @@
 """Which separator a text uses."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from scmc_torch.checks import quote
 from scmc_torch.columns import plain_name, role_of
 from scmc_torch.errors import InputError, LimitError
 from scmc_torch.reading.cells import NUMBER
-from scmc_torch.reading.grid import SPACES, Grid, cut, matches
+from scmc_torch.reading.grid import SPACES, Grid, cut, has_stray_quotes, matches
 
 __all__ = ["check_separator", "describe_separator", "guess_separator"]
 
@@ -37,29 +38,45 @@ def _usual_names(grid: Grid) -> int:
     return best
 
 
-def _merit(sample: bytes, sep: str, least: int) -> tuple[bool, int, float, float, float]:
-    """Whether the cut makes a table at all, and then how good a table, in order of weight."""
+class _Merit(NamedTuple):
+    """How good a table a separator makes, with the weightiest sign first."""
+
+    usable: bool = False
+    names: int = 0
+    reach: float = 0  # the share of rows that are wide enough
+    even: float = 0  # the share of rows that have the commonest such width
+    numbers: float = 0
+    whole_quotes: bool = True
+
+
+def _merit(sample: bytes, sep: str, least: int) -> _Merit:
     try:
         grid = cut(sample, sep, "") if sep.encode() in sample else None
     except LimitError:
-        return True, 0, 1, 1, 1  # refused with its line once it is cut in earnest
+        return _Merit(True, 0, 1, 1, 1)  # refused with its line once it is cut in earnest
     if not grid:
-        return False, 0, 0, 0, 0
+        return _Merit()
     wide, names = grid.widths[grid.widths >= least], _usual_names(grid)
     reach = len(wide) / len(grid)
     even = np.unique(wide, return_counts=True)[1].max(initial=0) / len(grid)
     numbers = matches(grid.cells, NUMBER).mean()
-    return reach >= 0.5 or names > 1, names, reach, even, numbers
+    broken = has_stray_quotes(sample, sep)
+    return _Merit(reach >= 0.5 or names > 1, names, reach, even, numbers, not broken)
 
 
 def guess_separator(sample: bytes, least: int) -> str:
     """The separator that best cuts the first lines into at least `least` columns."""
     merits = {sep: _merit(sample, sep, least) for sep in _CANDIDATES}
-    best = max(_CANDIDATES, key=merits.__getitem__)
-    if merits[best][0]:
-        return best
-    # Titles and names are full of spaces, so spaces count only when nothing else will do.
-    if _merit(sample, SPACES, least)[:3] > merits[best][:3]:
+    sep = max(_CANDIDATES, key=merits.__getitem__)
+    best = merits[sep]
+    if best.names > 1:
+        return sep
+    # Titles and names are full of spaces, so spaces need more than a good shape to win.
+    spaces = _merit(sample, SPACES, least)
+    signs = spaces.names > 2 or (spaces.whole_quotes and not best.whole_quotes)
+    if best.usable:
+        return SPACES if signs and spaces.even >= best.even else sep
+    if spaces[:3] > best[:3]:
         return SPACES
-    present = [sep for sep in _CANDIDATES if sep.encode() in sample]
-    return best if best in present else next(iter(present), ",")
+    present = [each for each in _CANDIDATES if each.encode() in sample]
+    return sep if sep in present else next(iter(present), ",")

@@ -7,14 +7,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow.compute as pc
 
 from scmc_torch.checks import quote
-from scmc_torch.display import joined
 from scmc_torch.errors import InputError, ReadError, warn
 from scmc_torch.reading.cells import NUMBER, Cells
-from scmc_torch.reading.containers import parquet_frame, sheet_text
+from scmc_torch.reading.containers import parquet_text, sheet_text
 from scmc_torch.reading.encoding import to_utf8
 from scmc_torch.reading.grid import SPACES, Grid, cut, mask, matches
 from scmc_torch.reading.separator import check_separator, describe_separator, guess_separator
@@ -106,8 +104,8 @@ class Table:
         usual = min(least, int(np.median(grid.filled[-_TOP_ROWS:])))
         for at in range(min(len(grid) - 1, _TOP_ROWS)):
             row, apart = grid.row(at), grid.lines[at + 1] > grid.lines[at] + 1
-            comment = row[0].startswith(("#", "%")) and (grid.filled[at] < usual or row[0] == "#")
-            comment &= self.sep == SPACES or grid.filled[at] < usual
+            marked = row[0] == "#" and self.sep == SPACES
+            comment = marked or (row[0].startswith(("#", "%")) and grid.filled[at] < usual)
             narrow = grid.filled[at] == 1 or (apart and grid.filled[at] < usual)
             if not (comment or (narrow and not numbers[at]) or row[0].startswith("```")):
                 return at
@@ -122,8 +120,10 @@ class Table:
             if at + 1 == len(grid):
                 grid = cut(self.text, self.sep, self.name)
             if at + 1 == len(grid):
-                hint = "; if this is a row of data, check sep= (--sep)" * (len(row) == 1)
-                raise self.error(self.top_line, f"there is a header but no row below it{hint}")
+                hint = "check sep= (--sep)" if len(row) == 1 else "it lacks a number"
+                raise self.error(
+                    self.top_line, f"a header has no row below it; if this is data, {hint}"
+                )
             self.first_line = int(grid.lines[at + 1])
             self.record.skipped["empty"] += self.first_line - self.top_line - 1
         self.sample = rows = grid.keep(grid.lines >= self.first_line)
@@ -219,21 +219,6 @@ def _first_lines(text: bytes) -> bytes:
     return text if stop < 0 else text[:stop]
 
 
-def frame_text(frame: pd.DataFrame) -> bytes:
-    """A frame as CSV, with lists as cells of comma-separated values."""
-
-    def flat(cell: Any) -> Any:
-        return joined(cell) if isinstance(cell, np.ndarray | list) else cell
-
-    columns = [
-        c.map(flat, "ignore")
-        if c.dtype == object and any(isinstance(v, np.ndarray | list) for v in c.dropna()[:1])
-        else c
-        for _, c in frame.items()
-    ]
-    return str(pd.concat(columns, axis=1).to_csv(index=False)).encode() if columns else b""
-
-
 def open_table(source: Source, dialect: Dialect, least: int, record: Record) -> Table:
     """Decode a source and find its separator. The table needs `least` columns to be of use."""
     name, data = source.name, source.data
@@ -243,7 +228,7 @@ def open_table(source: Source, dialect: Dialect, least: int, record: Record) -> 
     if source.kind == "Excel":
         data, record.facts["sheet"] = sheet_text(source, dialect.sheet)
     elif source.kind == "Parquet":
-        data = frame_text(parquet_frame(source))
+        data = parquet_text(source)
         dialect = replace(dialect, header=True)
     if source.kind != "text":
         return Table(name, to_utf8(data, "utf-8", name)[0], ",", dialect.header, record)
