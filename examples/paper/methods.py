@@ -1,0 +1,81 @@
+"""The paper's method and its two baselines, built from the library's public pieces."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+from examples.paper.runner import ALPHA, Row
+from examples.paper.synthetic import Setup, World
+from scmc_torch import ConformalLayer, Groups, Ratings, Region, Split, calibrate, structured_split
+from scmc_torch.baselines import bonferroni, unadjusted
+from scmc_trainers import train
+
+TEST_GROUPS = 2000
+
+Solver = tuple[str, dict[str, Any]]
+"""A completer's name and options."""
+
+
+def als(rank: int, **options: Any) -> Solver:
+    """ALS without an intercept, as in the paper."""
+    return "als", {"rank": rank, "center": False, **options}
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A structured split, and a completer trained on its training part."""
+
+    split: Split
+    model: nn.Module
+
+    def layer(self, sampling_weights: Any = None, test_weights: Any = None) -> ConformalLayer:
+        """The cube rule under these weights. The split ignores them, so one fit serves any."""
+        weights = {"sampling_weights": sampling_weights, "test_weights": test_weights}
+        return calibrate(self.model, self.split, rule="cube", **weights)
+
+
+def _fit(ratings: Ratings, solver: Solver, size: int, n_groups: int, seed: int) -> Fitted:
+    split, (name, options) = structured_split(ratings, size, n_groups, seed=seed), solver
+    model = train(split.train, name, options=options, seed=seed, progress=False, device="cpu")
+    return Fitted(split, model)
+
+
+def fit_groups(ratings: Ratings, solver: Solver, size: int, most: int, seed: int) -> Fitted:
+    """SCMC's fit. It calibrates on half of the groups that exist, and on at most `most`."""
+    capacity = int((ratings.item_counts // size).sum())
+    return _fit(ratings, solver, size, min(most, capacity // 2), seed)
+
+
+def fit_singles(grouped: Fitted, solver: Solver, seed: int) -> Fitted:
+    """The baselines' fit. It calibrates on as many ratings as SCMC, taken one by one."""
+    return _fit(grouped.split.ratings, solver, 1, grouped.split.values.numel(), seed)
+
+
+def measure(method: str, region: Region, values: Tensor | None) -> Row:
+    """Width and the unbounded share, and coverage too if the true values are known."""
+    summary = region.summary(region.center if values is None else values)
+    known = {k: v for k, v in summary.items() if values is not None or "coverage" not in k}
+    return {"group_size": region.groups.size, "method": method, **known}
+
+
+def compare(
+    layer: ConformalLayer, single: ConformalLayer, groups: Groups, values: Tensor | None
+) -> Iterator[Row]:
+    """The three methods on the same test groups."""
+    yield measure("SCMC", layer(groups, ALPHA), values)
+    yield measure("Bonferroni", bonferroni(single, groups, ALPHA), values)
+    yield measure("unadjusted", unadjusted(single, groups, ALPHA), values)
+
+
+def compare_in(
+    world: World, setup: Setup, size: int, seed: int, solver: Solver | None = None
+) -> Iterator[Row]:
+    """The three methods on a simulation, with its true weights. The default solver is ALS."""
+    solver = solver or als(setup.fitted_rank)
+    grouped = fit_groups(world.ratings, solver, size, setup.n_groups, seed)
+    layer = grouped.layer(world.weights)
+    single = fit_singles(grouped, solver, seed).layer(world.weights)
+    groups = layer.draw_groups(TEST_GROUPS, seed=seed)
+    return compare(layer, single, groups, world.values(groups))

@@ -1,0 +1,50 @@
+"""ALS, NNM and SVT, on the uniform and the heterogeneous simulation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from examples.paper.figures import by, grid
+from examples.paper.methods import als, compare_in
+from examples.paper.runner import Experiment, Row
+from examples.paper.synthetic import (
+    HETEROGENEOUS,
+    SMALL,
+    UNIFORM,
+    Setup,
+    shifted_columns,
+    sparse_columns,
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    uniform: Setup = UNIFORM
+    heterogeneous: Setup = HETEROGENEOUS
+    mu: float = 15
+    s: float = 0.14
+    size: int = 5
+    tolerance: float = 1e-2
+
+
+def repeat(settings: Settings, seed: int) -> Iterator[Row]:
+    for sampling, setup, simulate, parameter in (
+        ("uniform", settings.uniform, shifted_columns, settings.mu),
+        ("heterogeneous", settings.heterogeneous, sparse_columns, settings.s),
+    ):
+        world, options = simulate(setup, parameter, seed), {"tolerance": settings.tolerance}
+        for solver in (als(setup.fitted_rank), ("nnm", options), ("svt", options)):
+            where = {"sampling": sampling, "solver": solver[0].upper()}
+            yield from (where | r for r in compare_in(world, setup, settings.size, seed, solver))
+
+
+def draw(table: pd.DataFrame) -> Figure:
+    panels = [panel._replace(x="solver") for panel in by(table, "sampling")]
+    return grid(panels, ("coverage", "bounded_width"))
+
+
+EXPERIMENT = Experiment(
+    repeat, draw, full=Settings(), quick=Settings(SMALL, SMALL, tolerance=0.05), repetitions=8
+)
