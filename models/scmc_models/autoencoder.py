@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from scmc_models.base import check_number, check_size
 from scmc_models.deep import MAX_WIDTH, VariationalCompleter
 from scmc_models.embeddings import BayesianWeights, Embeddings
+from scmc_models.pretraining import activity, impute_activity, pretrain
 from scmc_models.sparse import SparseRows
-from scmc_models.spectral import activity, impute_activity, residual_matrix, starting_factors
 from scmc_torch.ratings import Ratings
 
 __all__ = ["Autoencoder"]
@@ -125,10 +125,9 @@ class Autoencoder(VariationalCompleter):
         started = self.started
         super().prepare(ratings)
         if not started:
-            matrix = residual_matrix(ratings, self.standardise(ratings.values))
-            users, items = activity(matrix, self.activity_rank)
-            factors = starting_factors(matrix, self.rank)[0]
-            self.users.start(impute_activity(users, ratings.user_counts, None), factors)
+            users, items = activity(ratings, self.activity_rank)
+            users = impute_activity(users, ratings.user_counts, None)
+            self.warm_start(pretrain(ratings, self.rank), [users])
             self.encoder.activity.copy_(impute_activity(items, ratings.item_counts, None))
         self._read(ratings)
 

@@ -1,6 +1,7 @@
 """How the deep completers are trained: by stochastic variational inference."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from scmc_models.base import Batch, Completer, check_number, check_size
 from scmc_models.embeddings import Embeddings
+from scmc_models.pretraining import Start
 from scmc_torch.errors import ModelError
 from scmc_torch.randomness import derive_seed
 from scmc_torch.ratings import Ratings
@@ -18,6 +20,8 @@ MAX_WIDTH = 4096
 EPOCHS = 12
 MIN_STEPS = 600
 """Small data has few batches, so by default it gets more epochs."""
+MIN_START_NOISE = 0.02
+"""Stochastic steps cannot hold an exact fit, so the noise variance starts no lower."""
 FINAL_RATE = 0.02
 """The share of the learning rate that is left when the schedule ends."""
 
@@ -95,6 +99,16 @@ class VariationalCompleter(Completer):
         self._fitted_keys, self._n_fitted = ratings.keys, len(ratings)
         # Taken from the initial weights, which follow the caller's seed, to draw nothing here.
         self._noise_seed = abs(hash(float(sum(p.detach().sum() for p in self.parameters()))))
+
+    @torch.no_grad()
+    def warm_start(self, start: Start, activities: Sequence[Tensor]) -> None:
+        """Set the learned sides and the noise from a factorization of the ratings."""
+        users, items, noise = start
+        noise = max(noise, MIN_START_NOISE)
+        self.log_noise.fill_(0.5 * math.log(noise))
+        pairs = (users, items), (items, users)
+        for side, known, pair in zip(self.learned_sides(), activities, pairs, strict=False):
+            side.start(known, *pair, noise)
 
     def _count(self, ratings: Ratings) -> None:
         counts = ratings.user_counts, ratings.item_counts

@@ -13,6 +13,8 @@ __all__ = ["BayesianWeights", "Embeddings"]
 DEVIATION_UNIT = 3.0
 # With at most this many slots for each filled one, a dense product has the faster gradient.
 DENSE_RATIO = 16
+# Factors that a start leaves empty keep this much noise, from which features can grow them.
+MIN_SCALE = 0.2
 
 
 def _noise(like: Tensor, generator: torch.Generator) -> Tensor:
@@ -93,11 +95,18 @@ class Embeddings(nn.Module):
             self.slot_weights.copy_(features.weights)
 
     @torch.no_grad()
-    def start(self, activity: Tensor, factors: Tensor) -> None:
-        """Begin from `[n, size - 1]` factors of unit size. Coordinate 0, the bias, begins at 0."""
+    def start(self, activity: Tensor, own: Tensor, other: Tensor, noise: float) -> None:
+        """Begin at a factorization: this side's vectors, the other's, and its error's variance."""
         self.activity.copy_(activity)
-        self.deviations[:, 1:] = factors.to(self.offset) * (0.7 / DEVIATION_UNIT)
-        self.deviations.mul_(self.counts[:, None] > 0)
+        own, rated = own.to(self.offset), self.counts > 0
+        if self.from_features is not None:
+            own = own - _bag(self.from_features.mean, self.slots, self.slot_weights)
+        scale = own[rated].square().mean(0).sqrt().clamp(min=MIN_SCALE)
+        slope = other.to(own).square().mean(0).clamp(min=MIN_SCALE**2)
+        slope[0] = 1  # a bias enters the score as it is
+        self.log_scale.copy_(scale.log())
+        self.log_evidence.copy_((scale.square() * slope / noise).log())
+        self.deviations.copy_(own / self._unit() * rated[:, None])
 
     def forward(self, index: Tensor | None = None) -> Tensor:
         """Posterior means: `[len(index), size]`, or `[n, size]` for all."""

@@ -10,7 +10,7 @@ from scmc_models.base import check_size
 from scmc_models.deep import MAX_WIDTH, VariationalCompleter, biased_dot
 from scmc_models.embeddings import Embeddings
 from scmc_models.features import EncodedFeatures, encode_features
-from scmc_models.spectral import activity, impute_activity, residual_matrix, starting_factors
+from scmc_models.pretraining import activity, explain, impute_activity, pretrain
 from scmc_torch.checks import quote
 from scmc_torch.errors import InputError
 from scmc_torch.ratings import Ratings
@@ -80,12 +80,14 @@ class NCF(VariationalCompleter):
         tables = [None if frame is None else encode_features(frame) for frame in frames]
         self._take_features(tables)
         if not started:
-            matrix = residual_matrix(ratings, self.standardise(ratings.values))
-            starts = activity(matrix, self.activity_rank), starting_factors(matrix, self.rank)
-            for side, table, known, factors in zip(
-                self.learned_sides(), tables, *starts, strict=True
-            ):
-                side.start(impute_activity(known, side.counts.cpu(), table), factors)
+            counts = ratings.user_counts, ratings.item_counts
+            known = map(impute_activity, activity(ratings, self.activity_rank), counts, tables)
+            start = pretrain(ratings, self.rank)
+            # Features get first claim on the vectors, which they would be slow to win from the ids.
+            for side, own, table in zip(self.learned_sides(), start[:2], tables, strict=True):
+                if table is not None and side.from_features is not None:
+                    side.from_features.mean.detach().copy_(explain(own, side.counts.cpu(), table))
+            self.warm_start(start, list(known))
 
     def _take_features(self, tables: list[EncodedFeatures | None]) -> None:
         before, after = self.hparams["encoding"] or {}, {}

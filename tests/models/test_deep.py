@@ -78,6 +78,19 @@ def test_the_defaults_find_structure_and_invent_none(name, signal, slack, device
 
 
 @both
+def test_the_prior_does_not_collapse_on_nine_ratings_a_user(name):
+    draw, n = torch.Generator().manual_seed(0), 20_000
+    users, items = torch.randn(2000, 2, generator=draw), torch.randn(1000, 2, generator=draw)
+    pairs = [(len(side) * torch.rand(n, generator=draw) ** 2).long() for side in (users, items)]
+    rows, cols = torch.stack(pairs).unique(dim=1)
+    values = (users[rows] * items[cols]).sum(1) + torch.randn(len(rows), generator=draw)
+    ratings = Ratings(rows, cols, values, (2000, 1000))
+    seen = torch.rand(len(ratings), generator=draw) < 0.9
+    model = train(ratings.subset(seen), name, seed=0, progress=False, options={"epochs": 5})
+    assert rmse(model, ratings.subset(~seen)) < 0.85 * values.std()
+
+
+@both
 def test_the_validation_slice_is_absorbed(name):
     ratings, test = simulated()
     options = {"epochs": 20, "batch_size": 128, "validation_share": 0.6}
@@ -171,7 +184,8 @@ def test_nothing_grows_with_users_times_items(name):
     with LargestTensor() as largest:
         model = train(ratings, name, progress=False, options={"epochs": 1, "batch_size": n})
         assert predict_entries(model, diagonal, diagonal.flip(0)).isfinite().all()
-    assert n < largest.cells < 100 * n
+    # The largest is pretraining's triangle of second moments for each user.
+    assert n < largest.cells <= n * (model.rank + 2) * (model.rank + 3) // 2
 
 
 @both
