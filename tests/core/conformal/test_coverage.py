@@ -1,0 +1,132 @@
+"""Coverage over many resamples, in both directions."""
+
+from collections import defaultdict
+
+import numpy as np
+import pytest
+import torch
+
+from scmc_torch import (
+    LowRankLogistic,
+    Ratings,
+    balanced_split,
+    calibrate,
+    observe,
+    simulate,
+    structured_split,
+)
+from scmc_torch.baselines import BASELINES
+from scmc_torch.rules import RULES
+from scmc_torch.rules.aggregate import STRATEGIES
+from tests.cases import Means, lookup, zero
+
+
+def coverage(layer, truth, seed, size=None):
+    groups = layer.draw_groups(500, size, seed=seed)
+    return layer(groups).summary(truth(*groups.entries()).view(500, -1))["coverage"]
+
+
+def observed(matrix, w, count, seed):
+    rows, cols = observe(w, count, seed=seed)
+    return Ratings(rows, cols, matrix[rows, cols], matrix.shape)
+
+
+def test_known_uneven_weights_cover_and_ignoring_them_does_not():
+    random = np.random.default_rng(0)
+    w = random.uniform(0.4, 1, (150, 1)) * np.where(np.arange(100) < 30, 0.3, 1)
+    matrix = torch.tensor(random.normal(size=w.shape) / w)
+    found = defaultdict(list)
+    for seed in range(100):
+        ratings = observed(matrix, w, 5000, seed)
+        plain = structured_split(ratings, 3, seed=seed)
+        layers = {
+            "structured": calibrate(zero, plain, sampling_weights=w),
+            "balanced": calibrate(zero, balanced_split(ratings, 3, sampling_weights=w, seed=seed)),
+            "ignored": calibrate(zero, plain),
+        }
+        for name, layer in layers.items():
+            found[name].append(coverage(layer, lookup(matrix), seed))
+    assert 0.89 <= np.mean(found["structured"]) <= 0.925
+    assert 0.89 <= np.mean(found["balanced"]) <= 0.925
+    assert np.mean(found["ignored"]) < 0.8
+
+
+@pytest.fixture(scope="module")
+def runs():
+    """For each rule and aggregate: coverage with uneven `w`, for full groups and for pairs."""
+    found = defaultdict(list)
+    for seed in range(40):
+        simulation = simulate(150, 100, 5000, unevenness=0.4, seed=seed)
+        split = balanced_split(
+            simulation.ratings, 4, sampling_weights=simulation.weights, seed=seed
+        )
+        for rule in RULES:
+            layer = calibrate(Means(split.train), split, rule=rule, seed=seed)
+            for size in (2, 4):
+                groups = layer.draw_groups(500, size, seed=seed)
+                regions = {rule: layer(groups), f"{rule}, snapped": layer(groups, snap=True)}
+                if rule == "adaptive":
+                    for name in STRATEGIES:
+                        regions[name] = layer.aggregate(groups, name)
+                        regions[f"{name}, snapped"] = layer.aggregate(groups, name, snap=True)
+                        regions[f"{name}, one-sided"] = layer.aggregate(
+                            groups, name, one_sided=True
+                        )
+                if rule == "cube":
+                    regions |= {f"{n}, plain": layer.aggregate(groups, n) for n in STRATEGIES}
+                for name, region in regions.items():
+                    found[name, size].append(region.summary(simulation.values(groups))["coverage"])
+    return found
+
+
+def assert_near_target(values):
+    """Within three standard errors of the range from 1 − α to one heavy weight above it."""
+    error = 3 * np.std(values, ddof=1) / len(values) ** 0.5
+    assert error < 0.02
+    assert 0.9 - error <= np.mean(values) <= 0.915 + error
+
+
+@pytest.mark.parametrize("size", [2, 4])
+@pytest.mark.parametrize(
+    "name", [*RULES, *(s + kind for s in STRATEGIES for kind in ("", ", one-sided", ", plain"))]
+)
+def test_every_rule_and_aggregate_covers(runs, name, size):
+    assert_near_target(runs[name, size])
+    assert runs.get((f"{name}, snapped", size), runs[name, size]) == runs[name, size]
+
+
+def test_baselines_cover_as_their_closed_forms_say():
+    """With independent errors, K intervals of level p cover a group with probability p^K."""
+    random, found = np.random.default_rng(0), defaultdict(list)
+    w = random.uniform(0.3, 1, (150, 1)) * np.ones(100)
+    for seed in range(30):
+        matrix = torch.tensor(random.normal(size=w.shape) / w)
+        ratings = observed(matrix, w, 5000, seed)
+        single = calibrate(zero, structured_split(ratings, 1, 2000, seed=seed), sampling_weights=w)
+        groups = calibrate(zero, structured_split(ratings, 3, seed=0)).draw_groups(500, seed=seed)
+        values = matrix[groups.rows, groups.cols[:, None]]
+        for name, baseline in BASELINES.items():
+            found[name].append(baseline(single, groups).summary(values)["coverage"])
+    expected = {"unadjusted": 0.9**3, "gui": 0.9**3, "bonferroni": (1 - 0.1 / 3) ** 3}
+    for name, values in found.items():
+        assert np.mean(values) == pytest.approx(expected[name], abs=3 * np.std(values) / 30**0.5)
+
+
+def test_the_low_rank_estimate_covers_a_clustered_pattern_where_row_by_column_does_not():
+    home = np.arange(300)[:, None] % 2 == np.arange(200) % 2
+    w, found = np.where(home, 1, 0.15), defaultdict(list)
+    for seed in range(12):
+        matrix = torch.tensor(np.random.default_rng(seed).normal(size=w.shape) * (2 - home))
+        ratings = observed(matrix, w, 15_000, seed)
+        for estimator in (LowRankLogistic(), "row_column"):
+            split = balanced_split(ratings, 3, sampling_weights=estimator, seed=seed)
+            found[estimator].append(coverage(calibrate(zero, split), lookup(matrix), seed))
+    assert 0.885 <= np.mean(found[LowRankLogistic()]) <= 0.94
+    assert np.mean(found["row_column"]) < 0.8
+
+
+@pytest.mark.parametrize("shape", [(300, 300), (2000, 100)])
+def test_the_defaults_leave_few_regions_unbounded_on_small_and_tall_data(shape):
+    ratings = simulate(*shape, shape[0] * shape[1] * 8 // 100, unevenness=0.5, seed=0).ratings
+    layer = calibrate(zero, balanced_split(ratings, 5, seed=0))
+    assert layer(layer.draw_groups(2000, seed=0)).unbounded.double().mean() <= 0.04

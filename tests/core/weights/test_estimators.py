@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+import torch
+
+from scmc_torch import (
+    Groups,
+    LimitError,
+    LowRankLogistic,
+    NuclearNorm,
+    Ratings,
+    RowByColumn,
+    balanced_split,
+    calibrate,
+    simulate,
+)
+from scmc_torch.weights.nuclear_norm import project_nuclear
+from tests.cases import random_ratings, zero
+
+
+def chances(weights):
+    return -np.expm1(-weights.columns(torch.arange(weights.shape[1])).T.numpy())
+
+
+def drawn(chance):
+    seen = np.random.default_rng(0).random(chance.shape) < chance
+    return Ratings(*np.nonzero(seen), np.ones(seen.sum()), chance.shape)
+
+
+def test_row_by_column_recovers_a_product_even_where_it_saturates():
+    random = np.random.default_rng(1)
+    truth = -np.expm1(-0.3 * random.lognormal(size=(600, 1)) * random.lognormal(size=500))
+    ratings = drawn(truth)
+    found = chances(RowByColumn().fit(ratings))
+    assert np.abs(found - truth).mean() < 0.02
+    np.testing.assert_allclose(found.sum(0), ratings.item_counts, rtol=0.02, atol=1)
+
+
+def test_an_even_pattern_gets_nearly_even_weights():
+    ratings = random_ratings((300, 300), 0.08)
+    assert chances(RowByColumn().fit(ratings)).std() / 0.08 < 0.1  # raw counts would give 0.28
+
+
+@pytest.mark.parametrize(("shape", "rate"), [((240, 180), 0.4), ((3000, 2400), 0.04)])
+def test_the_low_rank_model_finds_clusters_on_whole_and_on_sampled_cells(shape, rate):
+    home = np.arange(shape[0])[:, None] % 3 == np.arange(shape[1]) % 3
+    weights = LowRankLogistic().fit(drawn(np.where(home, rate, rate / 8)))
+    found = chances(weights)
+    assert weights.left.shape[1] == 2 + 2
+    assert found[home].mean() == pytest.approx(rate, rel=0.1)
+    assert found[~home].mean() == pytest.approx(rate / 8, rel=0.25)
+
+
+def test_the_low_rank_model_invents_no_structure():
+    assert LowRankLogistic().fit(random_ratings((300, 200), 0.1)).left.shape[1] == 2
+
+
+def test_the_nuclear_projection_shrinks_singular_values_evenly():
+    u, _, v = torch.linalg.svd(torch.randn(3, 7, generator=torch.Generator().manual_seed(0)), False)
+    matrix = (u * torch.tensor([5.0, 3, 1])) @ v
+    torch.testing.assert_close(project_nuclear(matrix, 4), (u * torch.tensor([3.0, 1, 0])) @ v)
+    torch.testing.assert_close(project_nuclear(matrix, 10), matrix)
+
+
+def test_the_nuclear_norm_estimate_meets_its_constraints_and_the_base_rate():
+    truth = np.where(np.arange(160) < 80, 0.2, 0.04) * np.ones((200, 1))
+    found = chances(NuclearNorm().fit(drawn(truth)))
+    assert found.mean() == pytest.approx(0.12, abs=0.01)
+    assert found[:, :80].mean() > 1.5 * found[:, 80:].mean()
+    plain = chances(NuclearNorm(rank=2, intercept=False, iterations=150).fit(drawn(truth)))
+    logits = np.log(plain / (1 - plain))
+    assert np.abs(logits).max() <= 1 + 1e-9
+    assert np.linalg.norm(logits, "nuc") <= 1.02 * np.sqrt(2 * truth.size)
+
+
+def test_the_nuclear_norm_estimator_refuses_a_large_matrix():
+    with pytest.raises(LimitError, match="4,000,000 cells"):
+        NuclearNorm().fit(Ratings([0], [0], [1], (3000, 3000)))
+
+
+@pytest.mark.parametrize("name", ["row_column", "low_rank", "nuclear_norm"])
+def test_empty_and_full_rows_and_columns_give_no_nan(name):
+    observed = simulate(40, 30, 400, seed=0).ratings
+    matrix = np.full((41, 34), np.nan)
+    matrix[observed.rows, observed.cols] = observed.values
+    matrix[:40, 30], matrix[:38, 31], matrix[:, 32] = 1, 2, 3
+    for ratings in (Ratings.from_dense(matrix), Ratings.from_dense(np.delete(matrix, 32, 1))):
+        layer = calibrate(zero, balanced_split(ratings, 3, sampling_weights=name, seed=0))
+        rows, cols = torch.meshgrid(*map(torch.arange, ratings.shape), indexing="ij")
+        missing = layer.askable(rows, cols)
+        groups = Groups(rows[missing][:, None], cols[missing])
+        assert layer.weights(groups).isfinite().all()
+        assert not layer(groups).threshold.isnan().any()
+        assert "approximate" in layer(groups).guarantee
