@@ -10,6 +10,8 @@ from torch.nn.functional import softplus
 
 from scmc_torch.checks import check_count
 from scmc_torch.errors import LimitError
+from scmc_torch.part import gather
+from scmc_torch.pattern import Pattern
 from scmc_torch.randomness import generator
 from scmc_torch.ratings import Ratings
 from scmc_torch.weights.base import BLOCK, WeightEstimator
@@ -27,9 +29,13 @@ def _times(matrix: scipy.sparse.sparray, dense: Tensor) -> Tensor:
 
 
 def _spectrum(
-    ratings: Ratings, seen: scipy.sparse.sparray, rank: int, random: torch.Generator
+    ratings: Ratings, rank: int, random: torch.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Leading singular triples of what the counts leave unexplained, in units of its noise."""
+    ones = torch.ones(len(ratings), dtype=torch.float64).numpy()
+    seen = scipy.sparse.csr_array(
+        (ones, (ratings.rows.numpy(), ratings.cols.numpy())), shape=ratings.shape
+    )
     row, col = ratings.user_counts.double()[:, None], ratings.item_counts.double()[:, None]
     # A few pseudo-ratings stop nearly empty rows and columns from posing as structure.
     row_unit, col_unit = (row + 3).rsqrt(), (col + 3).rsqrt()
@@ -49,41 +55,45 @@ def _spectrum(
     return left @ turn.T, values / edge, right
 
 
-class _Cells:
-    """The sum of softplus(logit) over all cells, with its gradients, a few strips at a time.
+class _Likelihood:
+    """The negative log-likelihood of the pattern, with its gradients, a strip of rows at a time.
 
-    In a large matrix each strip of rows visits a fixed sample of the columns, drawn by their
-    popularity and weighted to be unbiased, so the work grows with the ratings.
+    In a large matrix each strip visits a fixed sample of the columns for its missing entries,
+    drawn by popularity and weighted to be unbiased, so the work grows with the ratings.
     """
 
     def __init__(self, ratings: Ratings, random: torch.Generator) -> None:
-        n_rows, n_cols = ratings.shape
+        self.ratings, (n_rows, n_cols) = ratings, ratings.shape
         visits = max(64, max(4_000_000, 20 * len(ratings)) // n_rows)
-        self.whole = visits >= n_cols
-        order = torch.randperm(n_rows, generator=random)
-        if self.whole:
-            self.rows = order.split(max(1, BLOCK // n_cols))
-            self.cols = torch.arange(n_cols).expand(len(self.rows), -1)
-            self.weight = torch.ones(n_cols, dtype=torch.float64)
-            return
-        self.rows = order.split(_STRIP)
-        chance = ratings.item_counts.double() + len(ratings) / n_cols
-        edges = chance.cumsum(0) / chance.sum()
-        # Systematic sampling: popular columns are in every strip, and rare ones evenly spread.
-        offsets = torch.rand(len(self.rows), 1, generator=random, dtype=torch.float64)
-        points = (torch.arange(visits) + offsets) / visits
-        self.cols = torch.searchsorted(edges, points).clamp(max=n_cols - 1)
-        self.weight = chance.sum() / (visits * chance)
+        popularity = ratings.item_counts.double() + len(ratings) / n_cols
+        chance = (visits * popularity / popularity.sum()).clamp(max=1)
+        height = max(_STRIP, n_rows // 1000)
+        if visits >= n_cols:
+            chance, height = torch.ones_like(chance), max(1, BLOCK // n_cols)
+        self.weight, self.strips = 1 / chance, []
+        pattern = Pattern(ratings.keys, n_rows, n_cols)
+        for rows in torch.randperm(n_rows, generator=random).split(height):
+            # Independent draws: an evenly spaced sample has a low-rank shape that factors exploit.
+            cols = (torch.rand(n_cols, generator=random) < chance).nonzero()[:, 0]
+            self.strips.append((rows, cols, pattern.contains(rows[:, None], cols)))
 
     def __call__(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        total, to_left, to_right = left.new_zeros(()), torch.empty_like(left), right * 0
-        for rows, cols in zip(self.rows, self.cols, strict=True):
+        total, to_left, to_right = left.new_zeros(()), left * 0, right * 0
+        for rows, cols, seen in self.strips:
             these, those, weight = left[rows], right[cols], self.weight[cols]
-            logits = these @ those.T
+            logits = (these @ those.T).masked_fill_(seen, -40)
             total += softplus(logits).sum(0) @ weight
             chances = logits.sigmoid_().mul_(weight)
             to_left[rows] = chances @ those
             to_right.index_add_(0, cols, chances.T @ these)
+        for rows, cols in zip(
+            self.ratings.rows.split(BLOCK), self.ratings.cols.split(BLOCK), strict=True
+        ):
+            these, those = gather(left, rows), gather(right, cols)
+            against = -(these * those).sum(1, keepdim=True)
+            total += softplus(against).sum()
+            to_left.index_add_(0, rows, those.mul_(against.sigmoid_()), alpha=-1)
+            to_right.index_add_(0, cols, these.mul_(against), alpha=-1)
         return total, to_left, to_right
 
 
@@ -104,18 +114,14 @@ class LowRankLogistic(WeightEstimator):
         if most > MAX_FACTORS - 2:
             raise LimitError(f"rank is limited to {MAX_FACTORS - 2}, got {most}")
         random = generator(0, "low-rank weights")
-        ones = torch.ones(len(ratings), dtype=torch.float64).numpy()
-        seen = scipy.sparse.csr_array(
-            (ones, (ratings.rows.numpy(), ratings.cols.numpy())), shape=ratings.shape
-        )
-        u, strength, v = _spectrum(ratings, seen, min(most, *ratings.shape), random)
+        u, strength, v = _spectrum(ratings, min(most, *ratings.shape), random)
         rank = min(most, int((strength > 1.1).sum()) if self.rank is None else len(strength))
         product = RowByColumn().fit(ratings)
         sides = [
             _Side(product.row.log(), u[:, :rank], ratings.user_counts),
             _Side(product.col.log(), v[:, :rank], ratings.item_counts),
         ]
-        cells = _Cells(ratings, random)
+        likelihood = _Likelihood(ratings, random)
 
         def factors() -> tuple[Tensor, Tensor]:
             rows, cols = sides[0].values(), sides[1].values()
@@ -124,11 +130,8 @@ class LowRankLogistic(WeightEstimator):
 
         def closure() -> Tensor:
             with torch.no_grad():
-                left, right = factors()
-                loss, to_left, to_right = cells(left, right)
-                pull = _times(seen, right)
-                to_left, to_right = to_left - pull, to_right - _times(seen.T, left)
-                loss = loss - (pull * left).sum() + sides[0].finish(to_left[:, :-1])
+                loss, to_left, to_right = likelihood(*factors())
+                loss += sides[0].finish(to_left[:, :-1])
                 return loss + sides[1].finish(to_right[:, [rank + 1, *range(1, rank + 1)]])
 
         steps = check_count(self.iterations, "iterations")
