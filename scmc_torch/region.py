@@ -39,6 +39,9 @@ class Region:
         alpha: The miscoverage level.
         guarantee: What is promised, in words.
         strategy: The aggregate that is bounded, if any.
+        ids: The ids that `to_frame` shows in place of indices.
+        test: Decides `contains`, for a region that is not a box.
+        slack: How far a level may be from a bound that was rounded to it.
     """
 
     center: Tensor
@@ -52,6 +55,7 @@ class Region:
     strategy: str | None = None
     ids: tuple[Ids, Ids] | None = None
     test: Callable[[Tensor], Tensor] | None = None
+    slack: float = 0.0
 
     def contains(self, values: Any) -> Tensor:
         """`[m]`: whether each region holds all of its group's `[m, K]` values.
@@ -72,7 +76,7 @@ class Region:
         if self.test is not None:
             return self.test(values)
         # A value whose score ties with the threshold is inside, however the bounds were rounded.
-        slack = 1e-14 * (self.center.abs() + values.abs()).nan_to_num(posinf=0)
+        slack = self.slack + 1e-14 * (self.center.abs() + values.abs()).nan_to_num(posinf=0)
         inside = ((values >= self.lower - slack) & (values <= self.upper + slack)) | absent
         return (inside if inside.ndim == 1 else inside.all(1)) | self.unbounded
 

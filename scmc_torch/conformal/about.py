@@ -47,15 +47,17 @@ class About:
 
     def finish(self, lower: Tensor, upper: Tensor, pieces: int | None) -> tuple[Tensor, Tensor]:
         """Clip bounds to the scale, and round them inward to the grid's step over `pieces`."""
-        if self.scale is not None:
-            lower, upper = lower.clamp(*self.scale), upper.clamp(*self.scale)
+        lower, upper = self._clip(lower), self._clip(upper)
         if pieces is None:
             return lower, upper
         if self.grid is None:
             raise InputError("snap needs ratings that sit on a grid, such as stars")
         start, step = self.grid[0], self.grid[1] / pieces
         # The margin covers levels that are only even to single precision.
-        low = torch.ceil((lower - start) / step - 1e-4) * step + start
-        high = torch.floor((upper - start) / step + 1e-4) * step + start
+        low = torch.ceil((lower - start) / step - 1e-6) * step + start
+        high = torch.floor((upper - start) / step + 1e-6) * step + start
         holds = low <= high  # an interval between two levels has nothing to round to
-        return low.where(holds, lower), high.where(holds, upper)
+        return self._clip(low.where(holds, lower)), self._clip(high.where(holds, upper))
+
+    def _clip(self, bound: Tensor) -> Tensor:
+        return bound if self.scale is None else bound.clamp(*self.scale)

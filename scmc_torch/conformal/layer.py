@@ -164,7 +164,8 @@ class ConformalLayer(Part):
         endless = threshold.isposinf()
         low, high = scorer.bounds(forecast, threshold.masked_fill(endless, 0))
         endless = endless if low.ndim == 1 else endless[:, None]
-        low, high = low.masked_fill(endless, -torch.inf), high.masked_fill(endless, torch.inf)
+        reach = torch.zeros_like(endless, dtype=torch.float64).masked_fill_(endless, torch.inf)
+        low, high = low - reach, high + reach
         averaged = isinstance(scorer, Aggregate) and scorer.strategy == "average"
         pieces = forecast.rows.shape[1] if averaged else 1
         return self.about.finish(low, high, pieces if snap else None)
@@ -230,6 +231,7 @@ class ConformalLayer(Part):
             guarantee,
             strategy,
             test=test,
+            slack=1e-5 * self.about.grid[1] if snap and self.about.grid else 0.0,
         )
 
     def check_size(self, size: int) -> None:

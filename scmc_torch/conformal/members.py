@@ -58,7 +58,8 @@ class MemberSampler(Part):
         return torch.cat([self._from_race(*part, size) for part in parts], 1)
 
     def _place(self, rows: Tensor, cols: Tensor) -> Tensor:
-        before = torch.searchsorted(self.pattern.keys, rows + cols * self.pattern.n_rows)
+        keys = (rows + cols * self.pattern.n_rows).contiguous()
+        before = torch.searchsorted(self.pattern.keys, keys)
         return cols * self.edges[-1] + gather(self.edges, rows) - gather(self.skipped, before)
 
     def _from_line(self, members: Tensor, cols: Tensor, keys: Tensor, size: int) -> Tensor:

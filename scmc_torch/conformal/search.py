@@ -76,6 +76,11 @@ class QuantileSearch(Part):
         self.starts = pad(cols.bincount(minlength=design.shape[1]).cumsum(0), (1, 0))
         self.longest = int(self.starts.diff().max())
         self.per_query = (size + 2) * self.longest if design.level is None else 0
+        self.by_column: Tensor | None = None
+        if design.level is not None:
+            every = torch.arange(design.shape[1], device=cols.device)
+            terms = self._column_terms(design.level.expand(size, -1), every)
+            self.by_column = torch.stack([design.level.log(), *terms])
 
     def _reach(self, left: Tensor, cols: Tensor) -> Tensor:
         """D∗: the test weight that a draw can reach once the query is observed, less tᵢ."""
@@ -94,18 +99,17 @@ class QuantileSearch(Part):
 
     def table(self, scores: Tensor) -> Table:
         """Sort `[n]` scores once, in O(n log n)."""
-        weighting, n = self.weighting, len(scores)
+        n = len(scores)
         ordered, order = scores.sort(stable=True)
         powers = torch.arange(max(self.terms, 1), device=scores.device)[:, None]
         step = ((self.middle - self.t) / self.nearest).where(self.live, 0)
         series = (self.far * step**powers)[:, order]
         terms = torch.stack([series, series * self.share[order]], 1).flatten(0, 1)
         prefix = pad(terms, (1, 2 ** n.bit_length() - n - 1)).cumsum(1)
-        cols, rank = weighting.cols[order].sort(stable=True)
+        cols, rank = self.weighting.cols[order].sort(stable=True)
         group, correction = order[rank], None
-        if weighting.design.level is not None:
-            left = weighting.left_in_column(weighting.design.level[cols] * weighting.size, cols)
-            excess = self._excess(group[None], left, cols)[0]
+        if self.by_column is not None:
+            excess = self._excess(group[None], self.by_column[1, cols], cols)[0]
             correction = torch.stack([excess, excess * self.share[group]])
             # A scan by doubling. One cumsum would leak a heavy column's rounding into others.
             for gap in (2**power for power in range((self.longest - 1).bit_length())):
@@ -123,27 +127,29 @@ class QuantileSearch(Part):
         dense = (self.weighting(*part) for part in parts)
         return torch.cat([weighted_quantile(table.scores, weights, alpha) for weights in dense])
 
+    def _column_terms(self, asked: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
+        """From a query's `[K, m]` w*: what is left in its column, and its log weight less odds."""
+        weighting = self.weighting
+        left = weighting.left_in_column(asked.sum(0), cols)
+        logs = self.next_bracket.index_select(0, cols) - tails(asked).add_(left).log_().sum(0)
+        askable = weighting.design.count.index_select(0, cols) >= weighting.size
+        return left, logs.sub_(self.shift + weighting.total.log()).where(askable, torch.inf)
+
     def _query(self, members: Tensor, cols: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The query's own weight, 1 − W∗/δ, and the test weight that it leaves in its column."""
-        weighting, design, size = self.weighting, self.weighting.design, self.weighting.size
-        w = design.sampling(members, cols)
-        if design.level is None:
+        weighting, design = self.weighting, self.weighting.design
+        if self.by_column is None:
             asked = design.test(members, cols)
-            total, tail = asked.sum(0), tails(asked)
+            log_asked, (left, logs) = asked.log(), self._column_terms(asked, cols)
         else:
-            asked = design.level.index_select(0, cols)
-            total = asked * size
-            tail = torch.arange(size - 1, 0, -1, device=cols.device)[:, None] * asked
-        left = weighting.left_in_column(total, cols)
-        need = design.log_odds(w).add_(asked.log())
+            log_asked, left, logs = (terms.index_select(0, cols) for terms in self.by_column)
+        w = design.sampling(members, cols)
+        need = design.log_odds(w).add_(log_asked)
         if weighting.log_rate is not None and weighting.split_design is None:
-            logs = need.clamp_(min=-weighting.log_rate).sum(0)
+            logs += need.clamp_(min=-weighting.log_rate).sum(0)  # need / q = max(need, 1/λ)
         else:
-            logs = need.sum(0).sub_(weighting.log_eligibility(members, cols))
-        logs += self.next_bracket.index_select(0, cols) - tail.add_(left).log_().sum(0)
-        weight = logs.sub_(self.shift + weighting.total.log()).exp_()
-        weight = weight.where(design.count.index_select(0, cols) >= size, torch.inf)
-        return weight, (1 - w.sum(0) / design.delta).clamp_(min=0), left
+            logs += need.sum(0).sub_(weighting.log_eligibility(members, cols))
+        return logs.exp_(), (1 - w.sum(0) / design.delta).clamp_(min=0), left
 
     def _corrections(
         self, table: Table, start: Tensor, rest: Tensor, left: Tensor, cols: Tensor

@@ -1,7 +1,5 @@
 """A rule for ratings on a grid, built on a predicted distribution over its levels."""
 
-import itertools
-
 import torch
 from torch import Tensor
 
@@ -22,29 +20,30 @@ def _unit(values: Tensor, levels: Tensor) -> Tensor:
     return ((values - levels[0]) * (4 / (levels[-1] - levels[0]))).sub_(2).clamp_(-2, 2)
 
 
-def _running_least(surprise: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-    """The least surprise so far, walking up from the lowest level and down from the highest."""
-    levels = surprise.unbind()
-    up, down = [levels[0]], [levels[-1]]
-    for low, high in zip(levels[1:], levels[-2::-1], strict=True):
-        up.append(torch.minimum(up[-1], low))
-        down.append(torch.minimum(down[-1], high))
-    return up, down
+def _log_total(logits: list[Tensor]) -> Tensor:
+    total = logits[0].exp()
+    for logit in logits[1:]:
+        total += logit.exp()
+    return total.log_()
 
 
-def _steps_until(least: list[Tensor], threshold: Tensor) -> Tensor:
-    """How many steps in from the end the interpolated surprise first falls to the threshold."""
-    steps = (least[0] - threshold).clamp_(max=0).div_(_BEYOND)
-    for outer, inner in itertools.pairwise(least):
-        steps += (outer - threshold).div_((outer - inner).clamp_(min=1e-300)).clamp_(0, 1)
-    return steps
+def _steps_until(margins: list[Tensor]) -> Tensor:
+    """How many steps in from the first level the best margin so far, interpolated, reaches 0."""
+    outer = margins[0]
+    steps = outer.clamp(min=0).div_(-_BEYOND)
+    for margin in margins[1:]:
+        inner = torch.maximum(outer, margin)
+        rise = inner - outer
+        steps -= torch.div(outer, rise, out=rise).clamp_(-1, 0)
+        outer = inner
+    return steps.nan_to_num_(0)  # 0/0 where a margin is exactly 0, which the wide answer covers
 
 
-def _surprise_at(least: list[Tensor], steps: Tensor) -> Tensor:
-    """The inverse of `_steps_until`."""
-    table, inside = torch.stack(least), steps.clamp(0, len(least) - 1)
+def _logit_at(logits: list[Tensor], steps: Tensor) -> Tensor:
+    """The best logit so far, interpolated, at some steps in from the first level."""
+    table, inside = torch.stack(logits).cummax(0).values, steps.clamp(0, len(logits) - 1)
     outer, inner = (table.gather(0, at.long()[None])[0] for at in (inside.floor(), inside.ceil()))
-    return torch.lerp(outer, inner, inside.frac()) - _BEYOND * steps.clamp(max=0)
+    return torch.lerp(outer, inner, inside.frac()) + _BEYOND * steps.clamp(max=0)
 
 
 class Ordinal(Rule):
@@ -76,17 +75,23 @@ class Ordinal(Rule):
         )
         self.curves = expect(curves, "curves", 2, count)
         self.shape = len(row), len(col)
+        self.by_row, self.by_col = row.T.contiguous(), col.T.contiguous()
 
-    def _surprise(self, forecast: Forecast) -> Tensor:
-        """`[L, k, m]`, with the long axis last so that every step is vectorised."""
-        rows = forecast.rows.T
-        z = _unit(forecast.center.T.contiguous(), self.levels)
-        terms = gather(self.row, rows).add_(gather(self.col, forecast.cols)).permute(2, 0, 1)
-        y = _unit(self.levels, self.levels)[:, None, None]
-        b, c = self.curves[:, :, None, None]
-        logits = torch.addcmul(b, c, z).addcmul_(y, terms[-1].contiguous()).mul_(z).add_(terms[:-1])
-        logits -= logits.amax(0)
-        return logits.exp().sum(0).log_() - logits
+    def _logits(self, forecast: Forecast) -> tuple[Tensor, list[Tensor]]:
+        """Predictions within the levels, and each level's logits, all `[k, m]` for vectorising."""
+        rows, cols = forecast.rows.T.contiguous(), forecast.cols
+        center = forecast.center.T.contiguous().clamp(self.levels[0], self.levels[-1])
+        z = _unit(center, self.levels)
+        *logits, precision = (
+            gather(row, rows).add_(gather(col, cols))
+            for row, col in zip(self.by_row, self.by_col, strict=True)
+        )
+        pull, square = precision.mul_(z), z.square()
+        for logit, y, b, c in zip(
+            logits, _unit(self.levels, self.levels), *self.curves, strict=True
+        ):
+            logit.addcmul_(pull, y).addcmul_(z, b).addcmul_(square, c).clamp_(-600, 600)
+        return center, logits
 
     def _steps(self, values: Tensor) -> Tensor:
         """Positions on the grid, from 0 to L − 1. A level that is off by rounding is made exact."""
@@ -95,26 +100,37 @@ class Ordinal(Rule):
         return steps.round().where((steps - steps.round()).abs() < 1e-9, steps)
 
     def score(self, forecast: Forecast, values: Tensor) -> Tensor:
-        up, down = _running_least(self._surprise(forecast))
-        center, values = forecast.center.T.clamp(self.levels[0], self.levels[-1]), values.T
-        steps = self._steps(values)
-        below, above = _surprise_at(up, steps), _surprise_at(down, len(down) - 1 - steps)
+        (center, logits), values = self._logits(forecast), values.T
+        steps, total = self._steps(values), _log_total(logits)
+        below = total - _logit_at(logits, steps)
+        above = total - _logit_at(logits[::-1], len(logits) - 1 - steps)
         return below.where(values < center, above.where(values > center, 0)).amax(0)
 
     def bounds(self, forecast: Forecast, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        up, down = _running_least(self._surprise(forecast))
-        first, last = self.levels[0], self.levels[-1]
-        center, step = forecast.center.T.clamp(first, last), (last - first) / (len(up) - 1)
-        lower = _steps_until(up, threshold).mul_(step).add_(first)
-        upper = _steps_until(down, threshold).mul_(-step).add_(last)
-        return torch.minimum(lower, center).T, torch.maximum(upper, center).T
+        center, logits = self._logits(forecast)
+        # The margin keeps a level whose score ties with the threshold inside, despite rounding.
+        cut = _log_total(logits).sub_(threshold + 1e-12)
+        margins, first, last = (
+            [logit.sub_(cut) for logit in logits],
+            self.levels[0],
+            self.levels[-1],
+        )
+        step = (last - first) / (len(logits) - 1)
+        lower = _steps_until(margins).mul_(step).add_(first).clamp_(max=center)
+        upper = _steps_until(margins[::-1]).mul_(-step).add_(last).clamp_(min=center)
+        return lower.T, upper.T
 
     def moments(self, forecast: Forecast) -> tuple[Tensor, Tensor]:
-        chance = self._surprise(forecast).neg_().exp_()
-        away = (self.levels - self.levels[0])[:, None, None]
-        mean = chance.mul_(away).sum(0)
-        variance = (chance.mul_(away).sum(0) - mean.square()).clamp_(min=0)
-        return (mean + self.levels[0]).T, (variance + (away[1] / 20).square()).sqrt_().T
+        center, logits = self._logits(forecast)
+        total, mean, square = logits[0].exp_(), torch.zeros_like(center), torch.zeros_like(center)
+        for steps, logit in enumerate(logits[1:], 1):
+            total += logit.exp_()
+            mean.add_(logit, alpha=steps)
+            square.add_(logit, alpha=steps**2)
+        mean, step = mean.div_(total), (self.levels[-1] - self.levels[0]) / (len(logits) - 1)
+        # A floor of a twentieth of a step, so that a surprise is never infinitely many deviations.
+        variance = square.div_(total).addcmul_(mean, mean, value=-1).add_(1 / 400)
+        return mean.mul_(step).add_(self.levels[0]).T, variance.sqrt_().mul_(step).T
 
     @classmethod
     def learn(cls, evidence: Evidence, levels: Tensor) -> "Ordinal":

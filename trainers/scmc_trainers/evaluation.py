@@ -75,7 +75,7 @@ def _layers(
     trial: Trial, model: Any, size: int, methods: list[str], keywords: dict[str, Any]
 ) -> tuple[ConformalLayer, ConformalLayer | None]:
     """Our layer, and the baselines' own: as many calibration ratings, taken one by one."""
-    run = partial(fit, trial.ratings, progress=False, **trial.weights, **keywords)
+    run: Any = partial(fit, trial.ratings, progress=False, **trial.weights, **keywords)
     ours = run(copy.deepcopy(model), group_size=size).layer
     if not BASELINES.keys() & methods:
         return ours, None

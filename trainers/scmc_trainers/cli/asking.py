@@ -68,16 +68,16 @@ def predict(
     from scmc_torch import load, read_groups
 
     predictor = load(model, device=device)
-    query: tuple[Any, Any]
+    who: Any
     if groups is None:
-        query = [_members(predictor, users, items)], [_target(predictor, user, item)]
+        who, what = [_members(predictor, users, items)], [_target(predictor, user, item)]
     else:
-        query = read_groups(groups, bundles=predictor.bundles, **dialect.keywords())
+        who, what = read_groups(groups, bundles=predictor.bundles, **dialect.keywords())
     if strategy is None:
-        region = predictor.predict(*query, alpha, snap=snap)
+        region = predictor.predict(who, what, alpha, snap=snap)
     else:
         region = predictor.predict_aggregate(
-            *query, strategy, alpha, one_sided=one_sided, snap=snap
+            who, what, strategy, alpha, one_sided=one_sided, snap=snap
         )
     show(region.to_frame(), format)
     if format == "table":
