@@ -1,0 +1,1 @@
+"""Measurements. Each module's `run(quick)` returns rows of a label and a result."""

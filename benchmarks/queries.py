@@ -1,0 +1,98 @@
+"""Time for each group in a large batch, against the paper's formula in NumPy."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.special import gammaln
+
+from benchmarks.timing import best_time
+from scmc_torch import ConformalLayer, Groups, calibrate, simulate, structured_split
+from scmc_trainers import fit
+
+K, ALPHA = 5, 0.1
+
+
+def literal_formula(layer: ConformalLayer, w: np.ndarray) -> Callable[[np.ndarray, int], float]:
+    """One query's threshold for uniform w*, vectorised over the calibration groups.
+
+    Whatever does not depend on the query is computed once, the sort of the scores included.
+    """
+    weighting, design = layer.weighting, layer.weighting.design
+    order = layer.scores.argsort()
+    scores = np.append(layer.scores[order], np.inf)
+    rows, cols = weighting.rows[order].numpy(), weighting.cols[order].numpy()
+    counts, missing = weighting.eligible.numpy(), design.mass.numpy()
+    a, delta, own = float(design.h) * np.log(2), float(design.delta), w[rows, cols[:, None]]
+    own_sum, own_seen, tail = (
+        own.sum(1),
+        np.log(-np.expm1(-a * own)).sum(1),
+        np.arange(K - 1, 0, -1),
+    )
+
+    def bracket(n: np.ndarray) -> np.ndarray:
+        return gammaln(n + 1) - gammaln(n - K + 1) - np.log(n - n % K)
+
+    own_bracket = bracket(counts[cols])
+
+    def threshold(members: np.ndarray, col: int) -> float:
+        asked, same = w[members, col], cols == col
+        d = own_sum - asked.sum()
+        logs = -a * d + np.log1p(d / delta) + np.log(-np.expm1(-a * asked)).sum() - own_seen
+        logs -= np.log((missing[cols] - K * same)[:, None] + tail).sum(1)
+        logs += np.where(same, 0, own_bracket - bracket(counts[col] + K))
+        logs = np.append(logs, -np.log(missing[col] - K + tail).sum())
+        running = np.exp(logs - logs.max()).cumsum()
+        return float(scores[np.searchsorted(running, (1 - ALPHA) * running[-1])])
+
+    return threshold
+
+
+def _per_group(layer: ConformalLayer, groups: Groups) -> float:
+    return best_time(lambda: layer(groups, ALPHA)) / len(groups)
+
+
+def run(quick: bool = False) -> list[tuple[str, str]]:
+    simulation, batch = (
+        simulate(943, 1682, 100_000, unevenness=0.9, seed=0),
+        2000 if quick else 400_000,
+    )
+    ratings, w = simulation.ratings, simulation.weights.columns(torch.arange(1682)).T.numpy()
+    table = torch.full(ratings.shape, 3.5).flatten()
+
+    def model(rows: torch.Tensor, cols: torch.Tensor) -> torch.Tensor:
+        return table.index_select(0, rows * ratings.shape[1] + cols)
+
+    layers = [
+        calibrate(model, structured_split(ratings, K, n, seed=0), sampling_weights=w)
+        for n in (1000, 10_000)
+    ]
+    groups, threshold = layers[0].draw_groups(batch, seed=0), literal_formula(layers[0], w)
+    few = list(zip(groups.rows[:500].numpy(), groups.cols[:500].tolist(), strict=True))
+    if [threshold(*query) for query in few] != layers[0](groups[:500], ALPHA).threshold.tolist():
+        raise AssertionError("the layer and the literal formula disagree")
+    literal = best_time(lambda: [threshold(*query) for query in few]) / len(few)
+
+    def against(seconds: float) -> str:
+        return f"{seconds * 1e6:.2f} µs, {literal / seconds:.0f}× faster"
+
+    small, large = (_per_group(layer, groups) for layer in layers)
+    rows = [
+        ("literal formula in NumPy, n = 1,000", f"{literal * 1e6:.0f} µs a group"),
+        ("layer: paper's split, cube, table as model", against(small)),
+        ("the same at n = 10,000", f"{large / small:.2f}× the time at n = 1,000"),
+    ]
+    for rule in ("cube", "adaptive"):
+        fitted = [
+            fit(
+                ratings, group_size=K, n_groups=n, rule=rule, seed=0, progress=False, device="cpu"
+            ).layer
+            for n in (1000, 10_000)
+        ]
+        small, large = (_per_group(layer, groups) for layer in fitted)
+        rows += [
+            (f"layer from fit: balanced split, {rule}, mf included", against(small)),
+            ("the same at n = 10,000", f"{large / small:.2f}× the time at n = 1,000"),
+        ]
+    pairs = Groups(groups.rows[:, :2], groups.cols)
+    return [*rows, ("pairs from that K = 5 layer", against(_per_group(fitted[0], pairs)))]
