@@ -11,6 +11,14 @@ from scmc_torch.errors import InputError
 __all__ = ["Groups"]
 
 
+def repeats(members: Tensor) -> Tensor:
+    """For `[K, m]` members, which ones appear earlier in their group too."""
+    found = torch.zeros_like(members, dtype=torch.bool)
+    for gap in range(1, len(members)):
+        found[gap:] |= members[gap:] == members[:-gap]
+    return found
+
+
 class Groups:
     """m groups, each of K rows in one column.
 

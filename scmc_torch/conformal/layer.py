@@ -15,7 +15,7 @@ from scmc_torch.conformal.members import MemberSampler
 from scmc_torch.conformal.search import QuantileSearch, Table
 from scmc_torch.conformal.weighting import Weighting
 from scmc_torch.errors import InputError, ModelError, warn
-from scmc_torch.groups import Groups
+from scmc_torch.groups import Groups, repeats
 from scmc_torch.part import Part, expect
 from scmc_torch.pattern import Pattern
 from scmc_torch.region import Region
@@ -253,9 +253,7 @@ class ConformalLayer(Part):
     def _check_entries(self, members: Tensor, cols: Tensor) -> None:
         check_range(members, self.pattern.n_rows, "rows")
         check_range(cols, self.pattern.n_cols, "cols")
-        bad = ~self.askable(members, cols)
-        for gap in range(1, len(members)):
-            bad[gap:] |= members[gap:] == members[:-gap]
+        bad = ~self.askable(members, cols) | repeats(members)
         if bad.any():
             group, member = bad.T.nonzero()[0]
             self._refuse(members[:, group], members[member, group], cols[group])

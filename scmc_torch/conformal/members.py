@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from scmc_torch.groups import Groups
+from scmc_torch.groups import Groups, repeats
 from scmc_torch.part import Part, gather
 from scmc_torch.pattern import Pattern
 from scmc_torch.randomness import generator, keyed_uniform, scramble
@@ -36,6 +36,9 @@ class MemberSampler(Part):
             self.gaps = torch.empty_like(pattern.keys)
             for start in range(0, len(pattern.keys), BLOCK // 4):
                 self._lay_out(start, pattern.keys[start : start + BLOCK // 4])
+            every = torch.arange(pattern.n_cols + 1, device=self.edges.device)
+            self.firsts = self._place(torch.zeros_like(every), every)
+            self.allowed = self.lengths.nonzero()[:, 0]
 
     def _lay_out(self, start: int, keys: Tensor) -> None:
         """For observed entries: the length cut out before each, and where it leaves a gap."""
@@ -52,10 +55,29 @@ class MemberSampler(Part):
         A column with too few missing entries gets arbitrary rows, which the caller must ignore.
         """
         if self.on_line:
-            return self._from_line(members, cols, keys, size)
+            draw = self._from_line if self.design.level is None else self._by_trial
+            return draw(members, cols, keys, size)
         width = max(1, BLOCK // self.pattern.n_rows)
         parts = zip(members.split(width, 1), cols.split(width), keys.split(width), strict=True)
         return torch.cat([self._from_race(*part, size) for part in parts], 1)
+
+    def _by_trial(self, members: Tensor, cols: Tensor, keys: Tensor, size: int) -> Tensor:
+        """For equally likely rows: a blind guess, and the line where that hits a taken entry.
+
+        A guess that hits nothing is uniform over the valid draws, so the law is the same.
+        """
+        turns = torch.arange(len(members), size, device=cols.device)[:, None]
+        guess = gather(
+            self.allowed, (keyed_uniform(keys + size + turns) * len(self.allowed)).long()
+        )
+        filled = torch.cat([members, guess])
+        taken = self.pattern.contains(guess, cols).any(0) | repeats(filled).any(0)
+        if cols.device.type != "cpu":  # picking out the failures would wait for the device
+            return self._from_line(members, cols, keys, size).where(taken, filled)
+        at = taken.nonzero()[:, 0]
+        if len(at):
+            filled[:, at] = self._from_line(members[:, at], cols[at], keys[at], size)
+        return filled
 
     def _place(self, rows: Tensor, cols: Tensor) -> Tensor:
         keys = (rows + cols * self.pattern.n_rows).contiguous()
@@ -63,8 +85,7 @@ class MemberSampler(Part):
         return cols * self.edges[-1] + gather(self.edges, rows) - gather(self.skipped, before)
 
     def _from_line(self, members: Tensor, cols: Tensor, keys: Tensor, size: int) -> Tensor:
-        top = torch.zeros_like(cols)
-        first, end = self._place(top, cols), self._place(top, cols + 1)
+        first, end = gather(self.firsts, cols), gather(self.firsts[1:], cols)
         places = self._place(members, cols)
         for turn in range(len(members), size):
             ordered, order = places.sort(0)

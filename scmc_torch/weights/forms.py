@@ -43,8 +43,7 @@ class ProductWeights(Weights):
 
     def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
         if self.same_rows:
-            shape = torch.broadcast_shapes(rows.shape, cols.shape)
-            return (gather(self.col, cols) * self.row[0]).expand(shape)
+            return torch.broadcast_tensors(gather(self.col, cols) * self.row[0], rows)[0]
         return gather(self.row, rows) * gather(self.col, cols)
 
     def columns(self, cols: Tensor) -> Tensor:
