@@ -1,0 +1,115 @@
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+nbclient = pytest.importorskip("nbclient")
+nbformat = pytest.importorskip("nbformat")
+
+FOLDER = Path(__file__).resolve().parents[2] / "examples" / "notebooks"
+NAMES = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
+PATH = re.compile(r"(?<![\w<.:/])/[\w.-]+/[\w.-]+|[A-Z]:\\|site-packages")
+
+
+def read(name):
+    return nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+
+
+def code_cells(notebook):
+    return [cell for cell in notebook.cells if cell.cell_type == "code"]
+
+
+def texts(notebook):
+    for cell in code_cells(notebook):
+        for output in cell.outputs:
+            yield output.get("text", "")
+            yield from (v for kind, v in output.get("data", {}).items() if kind.startswith("text/"))
+
+
+def check_outputs(notebook):
+    cells = code_cells(notebook)
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    for output in (output for cell in cells for output in cell.outputs):
+        assert output.output_type != "error"
+        assert output.get("name") != "stderr", output.text
+    assert "image/png" in notebook.cells[-1].outputs[-1].data
+    for text in texts(notebook):
+        assert not PATH.search(text), text
+        assert not re.search(r"\r|\x1b|it/s", text), text
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a notebook in an empty folder, and give the value of an expression in its namespace."""
+    from jupyter_client import AsyncKernelManager
+    from jupyter_client.kernelspec import KernelSpecManager
+
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # another backend would show no pictures
+    (folder := tmp_path / "empty").mkdir()
+
+    def run(name, expression):
+        notebook = read(name)
+        probe = f"import json; print(json.dumps({expression}))"
+        notebook.cells.append(nbformat.v4.new_code_cell(probe))
+        # With no folders to search, "python3" can only be this interpreter.
+        manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
+        client = nbclient.NotebookClient(notebook, km=manager, timeout=600)
+        client.execute(cwd=str(folder), cleanup_kc=True)
+        answer = "".join(output.text for output in notebook.cells.pop().outputs)
+        check_outputs(notebook)
+        assert not list(folder.iterdir())
+        return json.loads(answer)
+
+    return run
+
+
+def near_target(coverages):
+    # One fit's coverage has a standard error of about 0.01.
+    return coverages == pytest.approx([0.9] * len(coverages), abs=0.035)
+
+
+def test_every_notebook_is_run_below():
+    assert NAMES == ["1-tour", "2-deep-recommender", "3-your-own-module"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_committed_outputs_are_complete_and_clean(name):
+    notebook = read(name)
+    nbformat.validate(notebook)
+    check_outputs(notebook)
+    target = re.search(r"%pip install -q (\S+)", code_cells(notebook)[0].source)[1]
+    assert (FOLDER / target / "pyproject.toml").is_file()
+
+
+def test_no_table_of_movielens_users_is_committed():
+    assert not any("<th>user</th>" in text for text in texts(read("2-deep-recommender")))
+
+
+def test_tour(run):
+    coverages, largest = run(
+        "1-tour",
+        "[summaries.coverage.tolist(), "
+        "results.query('group_size == 6').set_index('method').to_dict()]",
+    )
+    assert near_target([*coverages, largest["coverage"]["scmc"]])
+    assert largest["coverage"]["unadjusted"] < 0.7
+    assert largest["width"]["unadjusted"] < largest["width"]["scmc"] < 3.6
+
+
+def test_deep_recommender(run, data_dir, monkeypatch):
+    monkeypatch.setenv("SCMC_DATA_DIR", str(data_dir.resolve()))
+    if not any(data_dir.glob("ml-100k*")):
+        pytest.skip("SCMC_DATA_DIR holds no ml-100k, and tests never download")
+    rows, new = run("2-deep-recommender", "[rows, errors.loc['new'].to_dict()]")
+    assert near_target([row["coverage"] for row in rows.values()])
+    assert all(row["rmse"] < 0.92 for row in rows.values())
+    assert new["ncf"] < min(new["mf"], new["user's mean"])
+
+
+def test_your_own_module(run):
+    rows, same = run("3-your-own-module", "[rows, before.to_frame().equals(after.to_frame())]")
+    assert near_target([row["coverage"] for row in rows.values()])
+    assert rows["Tower"]["width"] < 3.5
+    assert same
