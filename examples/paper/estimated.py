@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from examples.paper.figures import Panel, grid
 from examples.paper.methods import TEST_GROUPS, als, fit_groups, measure
+from examples.paper.one_bit import one_bit
 from examples.paper.runner import ALPHA, Experiment, Row
 from examples.paper.synthetic import (
     HETEROGENEOUS,
@@ -36,11 +37,14 @@ class Settings:
 def _rows(
     world: World, setup: Setup, sizes: tuple[int, ...], ranks: tuple[int, ...], seed: int
 ) -> Iterator[Row]:
+    shares = world.ratings.item_counts.clamp(min=0.5) / setup.side
     choices = {
         "true": world.weights,
-        **{f"nuclear norm, rank {rank}": NuclearNorm(rank, intercept=False) for rank in ranks},
-        "row by column (default)": "estimate",
-        "taken as uniform": torch.ones(1),
+        **{f"authors', rank {rank}": one_bit(world.ratings, rank) for rank in ranks},
+        "NuclearNorm": NuclearNorm(ranks[0], intercept=False),
+        "RowByColumn (default)": "estimate",
+        "column counts": -torch.log1p(-shares),
+        "taken as uniform": "uniform",
     }
     weights = {name: as_weights(choice, world.ratings) for name, choice in choices.items()}
     for size in sizes:
@@ -71,5 +75,5 @@ EXPERIMENT = Experiment(
     draw,
     full=Settings(),
     quick=Settings(SMALL, SMALL, sizes=(2,), rarities=(0.2,), guessed_ranks=(3,)),
-    repetitions=10,
+    repetitions=20,
 )

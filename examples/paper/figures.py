@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from examples.paper.runner import ALPHA
 
-COLORS = ("#0072b2", "#e69f00", "#cc79a7", "#009e73", "#555555", "#d55e00")
-MARKERS = "os^Dvx"
+COLORS = ("#0072b2", "#e69f00", "#cc79a7", "#009e73", "#555555", "#d55e00", "#56b4e9", "#aaaaaa")
+MARKERS = "os^Dvx+*"
 LABELS = {
     "coverage": "joint coverage",
     "width": "width (unbounded = 4)",
@@ -65,9 +65,9 @@ def grid(
         column[-1].set(xlabel=LABELS.get(panel.x, panel.x), xticks=panel.rows[panel.x].unique())
     for measure, row in zip(measures, axes, strict=True):
         row[0].set_ylabel(LABELS[measure])
-        if measure == "unbounded":
-            top = max(0.02, *(1.15 * panel.rows[measure].max() for panel in panels))
+        if measure in ("coverage", "unbounded"):  # shares compare across panels; widths may not
+            low, high = min(ax.get_ylim()[0] for ax in row), max(ax.get_ylim()[1] for ax in row)
             for ax in row:
-                ax.set_ylim(-0.05 * top, top)
+                ax.set_ylim(low if measure == "coverage" else -0.05 * high, high)
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=3, frameon=False)
     return figure

@@ -62,6 +62,6 @@ EXPERIMENT = Experiment(
     repeat,
     draw,
     full=Settings(),
-    quick=Settings(SMALL, genres=("Drama",), sizes=(2,)),
+    quick=Settings(SMALL, genres=("Drama",), sizes=(2,), n_groups=600),
     repetitions=12,
 )

@@ -44,7 +44,7 @@ def repeat(settings: Settings, seed: int) -> Iterator[Row]:
                 for row in compare(grouped.layer(**w), singles.layer(**w), groups, values):
                     yield {"weights": name, "rank": rank} | row
             layer = fit_groups(trial.ratings, als(rank), size, most, seed).layer(**trial.weights)
-            row = measure("SCMC, automatic penalty", layer(groups, ALPHA), values)
+            row = measure("SCMC, our ALS", layer(groups, ALPHA), values)
             yield {"weights": "exact", "rank": rank} | row
         yield {"weights": "exact", "rank": None} | measure(DEFAULTS, ours(groups, ALPHA), values)
 
@@ -63,6 +63,6 @@ EXPERIMENT = Experiment(
     repeat,
     draw,
     full=Settings(),
-    quick=Settings(SMALL, ranks=(3,), sizes=(3,)),
-    repetitions=8,
+    quick=Settings(SMALL, ranks=(3,), sizes=(3,), n_groups=400),
+    repetitions=10,
 )

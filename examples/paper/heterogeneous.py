@@ -28,5 +28,5 @@ EXPERIMENT = Experiment(
     lambda table: grid(by(table, "s")),
     full=Settings(),
     quick=Settings(SMALL, rarities=(0.2,), sizes=(2, 5)),
-    repetitions=20,
+    repetitions=40,
 )

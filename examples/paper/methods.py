@@ -1,6 +1,7 @@
 """The paper's method and its two baselines, built from the library's public pieces."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,13 +15,19 @@ from scmc_trainers import train
 
 TEST_GROUPS = 2000
 
-Solver = tuple[str, dict[str, Any]]
-"""A completer's name and options."""
+Solver = Callable[[Ratings, int], nn.Module]
+"""Trains a completer, given ratings and a seed."""
+
+
+def trained(model: str | nn.Module, **options: Any) -> Solver:
+    """The solver that calls `train` with this model and these options."""
+    keywords = {"options": options, "progress": False, "device": "cpu"}
+    return lambda ratings, seed: train(ratings, copy.deepcopy(model), seed=seed, **keywords)
 
 
 def als(rank: int, **options: Any) -> Solver:
     """ALS without an intercept, as in the paper."""
-    return "als", {"rank": rank, "center": False, **options}
+    return trained("als", rank=rank, center=False, **options)
 
 
 @dataclass(frozen=True)
@@ -37,9 +44,8 @@ class Fitted:
 
 
 def _fit(ratings: Ratings, solver: Solver, size: int, n_groups: int, seed: int) -> Fitted:
-    split, (name, options) = structured_split(ratings, size, n_groups, seed=seed), solver
-    model = train(split.train, name, options=options, seed=seed, progress=False, device="cpu")
-    return Fitted(split, model)
+    split = structured_split(ratings, size, n_groups, seed=seed)
+    return Fitted(split, solver(split.train, seed))
 
 
 def fit_groups(ratings: Ratings, solver: Solver, size: int, most: int, seed: int) -> Fitted:

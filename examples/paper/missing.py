@@ -47,6 +47,6 @@ EXPERIMENT = Experiment(
     repeat,
     draw,
     full=Settings(),
-    quick=Settings(SMALL, ranks=(3,), sizes=(3,)),
+    quick=Settings(SMALL, ranks=(3,), sizes=(3,), n_groups=400),
     repetitions=8,
 )

@@ -8,11 +8,21 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from examples.paper.methods import Solver, als
+from examples.paper.methods import Solver, trained
+from examples.paper.one_bit import one_bit
 from examples.paper.runner import Skipped
-from scmc_torch import NuclearNorm, Ratings, ReadError, Weights, as_weights, read_ratings
+from scmc_models import ALS
+from scmc_torch import Ratings, ReadError, Weights, as_weights, read_ratings
 
 DEFAULTS = "our defaults"
+
+
+class RandomStart(ALS):
+    """ALS from random factors, like the authors'. Ours starts from an SVD, and errs less."""
+
+    def prepare(self, ratings: Ratings) -> None:
+        super().prepare(ratings)
+        torch.nn.init.normal_(self.items)
 
 
 @dataclass(frozen=True)
@@ -21,9 +31,9 @@ class Submatrix:
 
     Attributes:
         download: Whether the data may be fetched if it is not at hand.
-        weight_rank: The guessed rank of the paper's estimator of the sampling weights.
-        penalty: That of ALS.
-        epochs: Of ALS, with four sweeps in each.
+        weight_rank: The guessed rank of the authors' estimator of the sampling weights.
+        penalty: The λ of ALS.
+        sweeps: How many ALS takes.
     """
 
     users: int = 800
@@ -32,19 +42,21 @@ class Submatrix:
     download: bool = True
     weight_rank: int = 5
     penalty: float = 0.01
-    epochs: int = 3
+    sweeps: int = 10
 
     def solver(self, rank: int) -> Solver:
         """ALS as the authors ran it: hardly penalised, and stopped after a few sweeps."""
-        return als(rank, regularization=self.penalty, max_epochs=self.epochs, validation_share=0)
+        model = RandomStart(self.users, self.films, rank, self.penalty, center=False)
+        model.sweeps_per_epoch = self.sweeps
+        return trained(model, max_epochs=1, validation_share=0)
 
     def estimate(self, ratings: Ratings) -> Weights:
-        """The paper's estimate of the sampling weights."""
-        return as_weights(NuclearNorm(self.weight_rank, intercept=False), ratings)
+        """The authors' estimate of the sampling weights."""
+        return as_weights(one_bit(ratings, self.weight_rank), ratings)
 
 
 AUTHORS = Submatrix()
-SMALL = Submatrix(users=300, films=200, download=False)
+SMALL = Submatrix(users=800, films=250, download=False)
 
 
 def _read(download: bool) -> Ratings:

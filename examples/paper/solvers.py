@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from examples.paper.figures import by, grid
-from examples.paper.methods import als, compare_in
+from examples.paper.methods import als, compare_in, trained
 from examples.paper.runner import Experiment, Row
 from examples.paper.synthetic import (
     HETEROGENEOUS,
@@ -34,9 +34,10 @@ def repeat(settings: Settings, seed: int) -> Iterator[Row]:
         ("uniform", settings.uniform, shifted_columns, settings.mu),
         ("heterogeneous", settings.heterogeneous, sparse_columns, settings.s),
     ):
-        world, options = simulate(setup, parameter, seed), {"tolerance": settings.tolerance}
-        for solver in (als(setup.fitted_rank), ("nnm", options), ("svt", options)):
-            where = {"sampling": sampling, "solver": solver[0].upper()}
+        world = simulate(setup, parameter, seed)
+        dense = {name: trained(name, tolerance=settings.tolerance) for name in ("nnm", "svt")}
+        for name, solver in {"als": als(setup.fitted_rank), **dense}.items():
+            where = {"sampling": sampling, "solver": name.upper()}
             yield from (where | r for r in compare_in(world, setup, settings.size, seed, solver))
 
 
@@ -46,5 +47,5 @@ def draw(table: pd.DataFrame) -> Figure:
 
 
 EXPERIMENT = Experiment(
-    repeat, draw, full=Settings(), quick=Settings(SMALL, SMALL, tolerance=0.05), repetitions=8
+    repeat, draw, full=Settings(), quick=Settings(SMALL, SMALL, tolerance=0.05), repetitions=10
 )

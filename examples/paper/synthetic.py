@@ -61,6 +61,12 @@ def _signal_and_noise(setup: Setup, random: np.random.Generator) -> tuple[np.nda
     return users @ items.T, 0.1 * random.normal(size=(setup.side, setup.side))
 
 
+def noiseless(setup: Setup, seed: int) -> World:
+    """Uniform sampling of the low-rank signal alone."""
+    signal, _ = _signal_and_noise(setup, np.random.default_rng(seed))
+    return sample(signal, np.ones(1), setup.observed, seed)
+
+
 def shifted_columns(setup: Setup, mu: float, seed: int) -> World:
     """Uniform sampling. Each column has a shift of its own, which for a few is about `mu`."""
     random = np.random.default_rng(seed)

@@ -28,5 +28,5 @@ EXPERIMENT = Experiment(
     lambda table: grid(by(table, "mu"), ("coverage", "bounded_width")),
     full=Settings(),
     quick=Settings(SMALL, shifts=(15,), sizes=(2, 5)),
-    repetitions=10,
+    repetitions=20,
 )

@@ -66,5 +66,5 @@ EXPERIMENT = Experiment(
     draw,
     full=Settings(),
     quick=Settings(side=80, observed=1280, counts=(50, 400), sizes=(2, 5), count_for_sizes=100),
-    repetitions=20,
+    repetitions=100,
 )

@@ -10,7 +10,7 @@ from torch import Tensor
 from examples.paper.figures import by, grid
 from examples.paper.methods import TEST_GROUPS, als, fit_groups, measure
 from examples.paper.runner import ALPHA, Experiment, Row
-from examples.paper.synthetic import SMALL, Setup, World, shifted_columns
+from examples.paper.synthetic import SMALL, Setup, World, noiseless
 from scmc_torch import worst_slab
 
 SETUP = Setup(side=400, rank=4, observed=48_000, fitted_rank=4, n_groups=2000)
@@ -19,7 +19,7 @@ SETUP = Setup(side=400, rank=4, observed=48_000, fitted_rank=4, n_groups=2000)
 @dataclass(frozen=True)
 class Settings:
     setup: Setup = SETUP
-    mu: float = 15
+    penalty: float = 0.01
     probe_share: float = 0.25
     slab_shares: tuple[float, ...] = (0.5, 0.2, 0.1)
     sizes: tuple[int, ...] = (2, 5, 8)
@@ -42,10 +42,11 @@ def _slab(world: World, model: torch.nn.Module, probe: tuple[Tensor, ...], delta
 
 def repeat(settings: Settings, seed: int) -> Iterator[Row]:
     setup = settings.setup
-    world = shifted_columns(setup, settings.mu, seed)
+    world = noiseless(setup, seed)
     probe = _probe(world, settings.probe_share, seed)
+    solver = als(setup.fitted_rank, regularization=settings.penalty)
     for size in settings.sizes:
-        fitted = fit_groups(world.ratings, als(setup.fitted_rank), size, setup.n_groups, seed)
+        fitted = fit_groups(world.ratings, solver, size, setup.n_groups, seed)
         for delta in settings.slab_shares:
             slab = _slab(world, fitted.model, probe, delta)
             # The entries that chose the slab are never tested.
@@ -61,5 +62,5 @@ EXPERIMENT = Experiment(
     lambda table: grid(by(table, "delta")),
     full=Settings(),
     quick=Settings(SMALL, slab_shares=(0.2,), sizes=(2, 3)),
-    repetitions=20,
+    repetitions=40,
 )
