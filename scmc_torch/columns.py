@@ -69,7 +69,7 @@ _RANKS = {
         "rating ratings",
         _suffixed(_THINGS + " user my star overall review", "rating"),
         "score stars star rate grade vote overall bewertung valoracion calificacion voto",
-        "value mark points preference note nota",
+        "value weight mark points preference note nota",
     ),
 }
 _BOOKKEEPING = re.compile(

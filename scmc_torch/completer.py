@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -36,13 +36,16 @@ def model_device(model: Model) -> torch.device | None:
 
 @contextmanager
 def evaluating(model: Model) -> Iterator[None]:
-    """Switch off gradients, dropout and batch statistics, then restore each submodule's mode."""
+    """Switch off gradients, autocast, dropout and batch statistics, then restore them."""
     module = owner(model)
     training = [] if module is None else [part for part in module.modules() if part.training]
     if module is not None and training:
         module.eval()
     try:
-        with torch.no_grad():
+        with torch.no_grad(), ExitStack() as stack:
+            # Under the caller's autocast the predictions would not be those that were calibrated.
+            for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps")):
+                stack.enter_context(torch.autocast(kind, enabled=False))
             yield
     finally:
         for part in training:
@@ -94,7 +97,8 @@ class Rescaled(nn.Module):
 
     def _stretch(self, output: Tensor) -> Tensor:
         # Half precision, as under autocast, would round ratings in the thousands to tens.
-        return output.to(torch.promote_types(output.dtype, torch.float32)) * self.spread
+        wide = torch.promote_types(self.shift.dtype, torch.float32)
+        return output.to(torch.promote_types(output.dtype, wide)) * self.spread
 
     # If the module lacks the method, the AttributeError makes the wrapper lack it too.
     @property

@@ -1,13 +1,23 @@
 """Choosing the one device that a job runs on."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
 import torch
 
 from scmc_torch.checks import quote
 from scmc_torch.errors import InputError
 
-__all__ = ["Device", "pick_device"]
+__all__ = ["Device", "on_cpu", "pick_device"]
 
 Device = torch.device | str | None
+
+
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """Make new tensors on the CPU, whatever default device the caller has set."""
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield
 
 
 def _counts() -> dict[str, int]:

@@ -49,24 +49,34 @@ class Diagnostics:
         return "\n".join([self.to_frame().to_string(index=False), *self.advice])
 
 
+def _cures(layer: ConformalLayer, alpha: float) -> str:
+    """The changes that apply to this layer, the most promising first."""
+    weighting, cures = layer.weighting, []
+    counts = (layer.pattern.keys // layer.pattern.n_rows).bincount(minlength=layer.pattern.n_cols)
+    least = max(20, 4 * layer.group_size)
+    thin = weighting.design.mass[counts < least].sum() > 0.05 * weighting.total
+    if layer.n_groups * alpha < 5:
+        cures += ["more ratings", "a larger n_groups"]
+    if weighting.log_rate is None:
+        cures.append("the balanced split")
+    if thin and counts.max() >= least and layer.about.col_ids.role == "item":
+        cures.append(
+            f"asking only about well-rated items, with test_weights=Focus(min_ratings={least}) "
+            f"(--min-ratings {least})"
+        )
+    elif counts.max() >= least:
+        cures.append("asking only about active users, with Focus(users=...) (--test-users)")
+    cures += ["a smaller group_size"] * (layer.group_size > 1)
+    return "; ".join([*cures, "a larger alpha"])
+
+
 def _advice(layer: ConformalLayer, alpha: float, effective: float, unbounded: float) -> list[str]:
-    advice, scarce = [], layer.n_groups * alpha < 5
+    faults = []
     if unbounded > 0.1:
-        cure = (
-            "Use a larger alpha, more ratings or a larger n_groups."
-            if scarce
-            else "Asking only about well-rated items, with test_weights=Focus(min_ratings=20) "
-            "(--min-ratings 20), or a smaller group_size would help."
-        )
-        advice.append(
-            f"About {unbounded:.0%} of regions will be unbounded at alpha = {alpha:g}. {cure}"
-        )
+        faults.append(f"About {unbounded:.0%} of regions will be unbounded at alpha = {alpha:g}.")
     if effective * alpha < 5:
-        advice.append(
-            f"The effective sample size is only {effective:.0f}, so coverage will vary from fit to "
-            "fit. A larger n_groups, a smaller group_size or the balanced split would help."
-        )
-    return advice
+        faults.append(f"The effective sample size is only {effective:.0f}, so coverage is erratic.")
+    return [" ".join([*faults, f"What would help: {_cures(layer, alpha)}."])] if faults else []
 
 
 def diagnose(layer: ConformalLayer, alpha: float = 0.1, n_queries: int = 1000) -> Diagnostics:

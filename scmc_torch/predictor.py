@@ -2,6 +2,7 @@
 
 import itertools
 import numbers
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Self
@@ -205,17 +206,20 @@ class GroupPredictor:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one safetensors file, atomically. It holds who rated what: share it with care."""
+        self.layer.forecaster.check_unchanged(thorough=True)
         write_layer(path, self.layer, self.titles)
 
     def encode(self, users: Any, items: Any) -> Groups:
         """The `Groups` of indices for the arguments of `predict`."""
         about, members, targets = self.layer.about, _listed(users), _listed(items)
-        if self.bundles and (_is_nested(targets) or not _is_list(members)):
+        if self.bundles and not _is_nested(members) and _is_list(targets):
             members, targets = targets, members
         role, other = about.row_ids.role, about.col_ids.role
         if not _is_list(targets):
             members = members if _is_nested(members) else [members]
             targets = [targets] * len(members)
+        elif len(targets) == 1 and _is_list(members) and not _is_nested(members):
+            members = [members]
         if not _is_list(members) or (len(members) and not _is_nested(members)):
             raise InputError(f"expected a list of {role}s for each {other}, got {quote(members)}")
         if len(members) != len(targets):
@@ -246,6 +250,13 @@ class GroupPredictor:
         return replace(region, ids=(self.layer.about.row_ids, self.layer.about.col_ids))
 
     def _align_titles(self, titles: Any) -> np.ndarray:
+        if isinstance(titles, pd.DataFrame) and "title" in titles:
+            titles = titles["title"]
+        if not isinstance(titles, pd.Series | Mapping):
+            raise InputError(
+                "titles must be a series or a dict by item id, such as read_titles gives, "
+                f"got {type(titles).__name__}"
+            )
         series = pd.Series(titles, dtype=object).fillna("")
         at = Ids(series.index, "item").find(self.item_ids).numpy()
         return np.append(series.astype(str).to_numpy(object), "")[at]

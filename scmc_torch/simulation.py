@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch.checks import as_tensor, check_count
+from scmc_torch.devices import on_cpu
 from scmc_torch.errors import InputError
 from scmc_torch.groups import Groups
 from scmc_torch.part import expect
@@ -20,6 +21,7 @@ from scmc_torch.weights.forms import DenseWeights, ProductWeights
 __all__ = ["Simulation", "observe", "simulate"]
 
 
+@on_cpu()
 def observe(weights: Any, count: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
     """Rows and columns of `count` entries, drawn by weight without replacement.
 
@@ -89,6 +91,7 @@ class Simulation:
         return self.truth(*groups.to("cpu").entries()).view(groups.rows.shape)
 
 
+@on_cpu()
 def simulate(
     n_users: int = 600,
     n_items: int = 400,

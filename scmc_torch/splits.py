@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch.checks import check_count, check_group_size, check_range
+from scmc_torch.devices import on_cpu
 from scmc_torch.eligibility import arrivals, choose_rate
 from scmc_torch.errors import InputError
 from scmc_torch.groups import Groups
@@ -42,6 +43,7 @@ class Split:
     log_rate: Tensor | None = None
 
     @classmethod
+    @on_cpu()
     def from_groups(cls, ratings: Ratings, groups: Groups) -> "Split":
         """A split with groups that the caller drew, by the law of `structured_split`."""
         check_ratings(ratings)
@@ -113,6 +115,7 @@ def _draw(cols: Tensor, counts: Tensor, size: int, n: int, random: torch.Generat
     return pool[first[:, None] + torch.arange(size)]
 
 
+@on_cpu()
 def structured_split(
     ratings: Ratings, group_size: int, n_groups: int | None = None, *, seed: int | None = None
 ) -> Split:
@@ -137,6 +140,7 @@ def default_groups(capacity: int) -> int:
     return max(1, min(capacity // 2, max(200, min(capacity // 4, max(2000, capacity // 100)))))
 
 
+@on_cpu()
 def balanced_split(
     ratings: Ratings,
     group_size: int,

@@ -22,6 +22,7 @@ class About:
         scale: The range that bounds are clipped to.
         grid: The lowest level and the step, if ratings sit on a grid.
         estimated: Whether the sampling weights were estimated from the pattern.
+        leaked: Whether the model is known to have trained on calibration ratings.
     """
 
     row_ids: Ids
@@ -29,12 +30,15 @@ class About:
     scale: Scale
     grid: tuple[float, float] | None
     estimated: bool
+    leaked: bool
 
     def name(self, row: Tensor | int, col: Tensor | int) -> str:
         """How a message refers to an entry."""
         return f"{self.row_ids.name(row)} and {self.col_ids.name(col)}"
 
     def guarantee(self, alpha: float) -> str:
+        if self.leaked:
+            return "There is no guarantee: the model was trained on calibration ratings."
         basis = (
             "It is approximate, because the sampling weights are estimated."
             if self.estimated

@@ -12,8 +12,10 @@ from scmc_torch.conformal.about import About
 from scmc_torch.conformal.forecasts import check_finite, model_outputs
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.weighting import Weighting
-from scmc_torch.errors import InputError, ModelError
+from scmc_torch.devices import on_cpu
+from scmc_torch.errors import InputError, ModelError, warn
 from scmc_torch.pattern import Pattern, find_keys
+from scmc_torch.provenance import has_seen
 from scmc_torch.randomness import derive_seed
 from scmc_torch.ratings import Ratings
 from scmc_torch.rules import Evidence, Rule, as_rule
@@ -23,6 +25,7 @@ from scmc_torch.weights.design import Design
 __all__ = ["calibrate", "weigh"]
 
 
+@on_cpu()
 def weigh(split: Split, sampling_weights: Any = None, test_weights: Any = None) -> Weighting:
     """The weights of a split's calibration groups. They depend on no model."""
     if not isinstance(split, Split):
@@ -89,11 +92,11 @@ def calibrate(
     return build_layer(model, split, weighting, *measure(model, split, rule, holdout), seed)
 
 
-def _about(ratings: Ratings, estimated: bool = False) -> About:
+def _about(ratings: Ratings, estimated: bool = False, leaked: bool = False) -> About:
     levels, grid = ratings.levels, None
     if levels is not None:
         grid = float(levels[0]), float(levels[-1] - levels[0]) / (len(levels) - 1)
-    return About(ratings.user_ids, ratings.item_ids, ratings.scale, grid, estimated)
+    return About(ratings.user_ids, ratings.item_ids, ratings.scale, grid, estimated, leaked)
 
 
 def measure(
@@ -104,18 +107,25 @@ def measure(
         raise ModelError(
             f"a model must be callable as model(rows, cols), got {type(model).__name__}"
         )
-    rule = copy.deepcopy(rule).cpu().fit(_evidence(model, split, holdout)).cpu().eval()
+    with on_cpu():
+        rule = copy.deepcopy(rule).cpu().fit(_evidence(model, split, holdout)).cpu().eval()
     groups = split.calibration
     outputs = model_outputs(model, groups.rows, groups.cols, rule.uses_reach)
     check_finite(outputs, groups.rows, groups.cols, _about(split.ratings).name)
     return rule, outputs
 
 
+@on_cpu()
 def build_layer(
     model: Model, split: Split, weighting: Weighting, rule: Rule, outputs: Tensor, seed: int | None
 ) -> ConformalLayer:
     """Put the results of `weigh` and `measure` together, on the model's device."""
-    about = _about(split.ratings, weighting.design.sampling.estimated)
+    if leaked := has_seen(model, split):
+        warn(
+            "the model was trained on some of the calibration ratings, so its regions will be too "
+            "narrow and have no guarantee; train a new model on split.train alone"
+        )
+    about = _about(split.ratings, weighting.design.sampling.estimated, leaked)
     pattern = Pattern(split.ratings.keys, *split.ratings.shape)
     key = torch.tensor(derive_seed(seed, "members"))
     layer = ConformalLayer(model, rule, weighting, pattern, split.values, outputs, key, about)

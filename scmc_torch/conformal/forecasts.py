@@ -45,12 +45,22 @@ def check_finite(outputs: Tensor, rows: Tensor, cols: Tensor, name: Callable[...
         )
 
 
+def _rounding(model: Model, center: Tensor, values: Tensor) -> Tensor:
+    """How far rounding may move an output, since it differs between devices and batch sizes."""
+    kinds = {tensor.dtype for tensor in model_tensors(model) if tensor.is_floating_point()}
+    inside = max([2e-6, *(2 * torch.finfo(kind).eps for kind in kinds)])
+    output = 1e-14 if (center.float() != center).any() else 3e-7
+    halves = inside if inside > 2e-6 else 0
+    sizes = (values - center).abs().median(), center.max() - center.min(), center.abs().max()
+    return 2e-3 * sizes[0] + inside * sizes[1] + max(output, halves) * sizes[2]
+
+
 class Forecaster(Part):
     """A completer, with the outputs that it gave for the calibration groups.
 
-    Scores are only valid for the model that made them. A change to any of its tensors prompts a
-    comparison of all those outputs. A few are compared on every call, which also catches a model
-    whose state cannot be seen, such as a plain function.
+    Scores are only valid for the model that made them. All those outputs are compared again after
+    a change to any of its tensors, and on every call if it has none to watch. Otherwise a few are,
+    in rotation, since a write through `.data` leaves no other trace.
     """
 
     def __init__(self, model: Model, rows: Tensor, cols: Tensor, outputs: Tensor, values: Tensor):
@@ -59,10 +69,8 @@ class Forecaster(Part):
         self.rows, self.cols = rows, cols
         self.outputs = expect(outputs, "outputs", *rows.shape, None)
         self.with_reach = outputs.shape[2] > 1
-        # Room for rounding, which differs between devices and batch sizes, and for no more.
-        center = outputs[..., 0]
-        self.tolerance = 2e-3 * (values - center).abs().median() + 2e-6 * center.abs().max()
-        self.verified = self._versions()
+        self.tolerance = _rounding(model, outputs[..., 0], values)
+        self.verified, self.cursor = self._versions(), 0
 
     def _versions(self) -> list[tuple[int, int]]:
         tensors = model_tensors(self.model)
@@ -75,12 +83,16 @@ class Forecaster(Part):
         """The forecast for the first `size` members of each calibration group."""
         return as_forecast(self.rows[:, :size], self.cols, self.outputs[:, :size])
 
-    def check_unchanged(self, thorough: bool = False) -> None:
-        versions = self._versions()
-        whole = thorough or versions != self.verified
-        part = slice(None if whole else max(1, _PROBE // self.rows.shape[1]))
+    def check_unchanged(self, thorough: bool = False, asked: int = 0) -> None:
+        """Compare calibration outputs: all of them, or a share that suits `asked` groups."""
+        versions, (n, size) = self._versions(), self.rows.shape
+        part = slice(None)
+        if versions and versions == self.verified and not thorough:
+            part = slice(self.cursor, self.cursor + max(_PROBE // size, asked // 8))
+            self.cursor = part.stop if part.stop < n else 0
         change = (self(self.rows[part], self.cols[part]) - self.outputs[part]).abs().max()
         if not change <= self.tolerance:
+            self.verified = []  # so that the next probe cannot miss what this one found
             raise StaleModelError(
                 f"the model has changed since it was calibrated, or is not repeatable (an output "
                 f"moved by {float(change):.3g}); calibrate it again"

@@ -41,6 +41,8 @@ def _unwritable(path: Any, reason: Any) -> ModelFileError:
 def _beside(path: Any) -> tuple[Path, Path]:
     """The real target, and a free name in its folder: a rename is atomic only within one."""
     target = Path(os.path.realpath(Path(path).expanduser()))
+    if os.fspath(path).endswith(("/", os.sep)):
+        raise _unwritable(path, "it names a folder")
     if target.exists() and not target.is_file():
         raise _unwritable(path, "it is a folder" if target.is_dir() else "it is not a regular file")
     if not target.parent.is_dir():

@@ -11,6 +11,7 @@ from scmc_torch.completer import Model
 from scmc_torch.conformal.about import About
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.weighting import Weighting
+from scmc_torch.devices import on_cpu
 from scmc_torch.display import terminal_text
 from scmc_torch.errors import ModelFileError, StaleModelError
 from scmc_torch.pattern import Pattern
@@ -24,10 +25,10 @@ from scmc_torch.storage.parts import pack, pack_ids, pack_text, unpack, unpack_i
 __all__ = ["read_layer", "write_layer"]
 
 
+@on_cpu()
 def write_layer(
     path: str | PathLike[str], layer: ConformalLayer, titles: np.ndarray | None
 ) -> None:
-    layer.forecaster.check_unchanged(thorough=True)
     about = layer.about
     tensors = {
         "values": layer.values,
@@ -46,6 +47,7 @@ def write_layer(
         "scale": scale,
         "grid": about.grid,
         "estimated": about.estimated,
+        "leaked": about.leaked,
         "model": pack_model(layer.model, tensors),
         "rule": pack_rule(layer.rule, tensors),
         "weighting": pack(layer.weighting, "weighting", tensors),
@@ -65,7 +67,7 @@ def _about(manifest: dict[str, Any], tensors: Tensors) -> About:
     if (scale and not scale[0] < scale[1]) or (grid and not grid[1] > 0):
         raise ValueError("its scale is empty")
     rows, cols = unpack_ids("row_ids", roles[0], tensors), unpack_ids("col_ids", roles[1], tensors)
-    return About(rows, cols, scale, grid, bool(manifest["estimated"]))
+    return About(rows, cols, scale, grid, bool(manifest["estimated"]), bool(manifest["leaked"]))
 
 
 def _assemble(
@@ -98,6 +100,7 @@ def _assemble(
     return layer, titles
 
 
+@on_cpu()
 def read_layer(
     path: str | PathLike[str], model: Model | None, rule: Rule | None
 ) -> tuple[ConformalLayer, np.ndarray | None]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch.checks import as_tensor, check_choice
+from scmc_torch.devices import on_cpu
 from scmc_torch.errors import InputError
 from scmc_torch.ids import Ids
 from scmc_torch.limits import check_dense
@@ -30,6 +31,7 @@ ESTIMATORS: dict[str, Callable[[], WeightEstimator]] = {
 }
 
 
+@on_cpu()
 def as_weights(weights: Any, ratings: Ratings, name: str = "weights") -> Weights:
     """Weights for the matrix of `ratings`, on the CPU and apart from the caller's own objects.
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch.checks import check_count, quote
+from scmc_torch.devices import on_cpu
 from scmc_torch.errors import InputError
 from scmc_torch.ids import Ids
 from scmc_torch.ratings import Ratings
@@ -69,6 +70,7 @@ class Focus(WeightEstimator):
     min_ratings: int = 0
     elsewhere: float = 0.0
 
+    @on_cpu()
     def fit(self, ratings: Ratings) -> ProductWeights:
         if not 0 <= self.elsewhere < math.inf:
             raise InputError(f"elsewhere must be a weight of at least 0, got {self.elsewhere}")

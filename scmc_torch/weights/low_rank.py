@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from scmc_torch.checks import check_count
+from scmc_torch.devices import on_cpu
 from scmc_torch.errors import LimitError
 from scmc_torch.part import gather
 from scmc_torch.pattern import Pattern
@@ -109,6 +110,7 @@ class LowRankLogistic(WeightEstimator):
     rank: int | None = None
     iterations: int = 60
 
+    @on_cpu()
     def fit(self, ratings: Ratings) -> LogisticWeights:
         most = _MAX_RANK if self.rank is None else check_count(self.rank, "rank", least=0)
         if most > MAX_FACTORS - 2:

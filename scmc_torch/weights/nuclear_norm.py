@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from scmc_torch.checks import check_count, quote
+from scmc_torch.devices import on_cpu
 from scmc_torch.errors import InputError
 from scmc_torch.limits import check_dense
 from scmc_torch.ratings import Ratings
@@ -51,6 +52,7 @@ class NuclearNorm(WeightEstimator):
     intercept: bool = True
     iterations: int = 50
 
+    @on_cpu()
     def fit(self, ratings: Ratings) -> DenseWeights:
         check_dense(ratings.shape, "the nuclear-norm estimator (try 'low_rank')", MAX_ENTRIES)
         if not 0 < self.bound < math.inf:

@@ -1,8 +1,11 @@
 """The row-by-column estimate of the sampling weights."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from scmc_torch.devices import on_cpu
 from scmc_torch.ratings import Ratings
 from scmc_torch.weights.base import WeightEstimator
 from scmc_torch.weights.forms import ProductWeights
@@ -16,9 +19,13 @@ def _smoothed(counts: Tensor, cells: int) -> Tensor:
     A posterior mean would shrink further, understate how uneven the pattern is, and under-cover.
     """
     counts = counts.double()
-    chance = (counts * (1 - counts / cells)).mean()
-    real = (1 - chance / counts.var(correction=0)).nan_to_num(0).clamp(min=0)
-    return torch.lerp(counts.mean(), counts, real.sqrt()).clamp(0.1, cells - 0.1)
+    real = 0.0
+    if min(cells, len(counts)) > 1:
+        chance = float((counts * (cells - counts)).mean()) / (cells - 1)
+        # An excess within two standard errors is noise, and would only make the weights uneven.
+        if counts.var() > chance * (1 + 2 * math.sqrt(2 / (len(counts) - 1))):
+            real = 1 - chance / float(counts.var())
+    return torch.lerp(counts.mean(), counts, math.sqrt(real)).clamp(0.1, cells - 0.1)
 
 
 def _classes(counts: Tensor, cells: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -41,6 +48,7 @@ class RowByColumn(WeightEstimator):
     mean, so a pattern that is even up to chance gets even weights, and an empty row a positive one.
     """
 
+    @on_cpu()
     def fit(self, ratings: Ratings) -> ProductWeights:
         n_rows, n_cols = ratings.shape
         row_of, row_target, row_size = _classes(_smoothed(ratings.user_counts, n_cols), n_cols)

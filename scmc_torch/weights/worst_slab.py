@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch.checks import as_indices, as_tensor, check_range, quote
+from scmc_torch.devices import on_cpu
 from scmc_torch.errors import InputError
 from scmc_torch.part import expect, gather
 from scmc_torch.weights.base import Weights
@@ -32,6 +33,7 @@ class SlabWeights(Weights):
         return (-0.5 * (5 * (position - position.clamp(0, 1))).square()).exp()
 
 
+@on_cpu()
 def worst_slab(
     user_factors: Any, item_factors: Any, rows: Any, cols: Any, errors: Any, share: float
 ) -> Weights:

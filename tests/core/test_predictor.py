@@ -52,6 +52,7 @@ def test_ids_in_every_form_give_the_layers_answer(predictor, ratings):
         ([["u1", "007"]], [item]),
         ([("u1", "007")], [str(item)]),
         (["u1", "007"], float(item)),
+        (["u1", "007"], [item]),
         (np.array([["u1", "007"]]), torch.tensor([item])),
         (pd.Series([["u1", "007"]], index=[7]), pd.Series([item], index=[3])),
         (iter([["u1", "007"]]), iter([item])),
@@ -85,7 +86,7 @@ def test_bad_queries_name_the_cause(predictor, ratings):
         (InputError, "group_size=4", [["u1", "u2", "u3", "u4"]], [item]),
         (InputError, "group 1 has no members", [["u1"], []], [item, item]),
         (InputError, "1 lists of users but 2 items", [["u1"]], [item, item]),
-        (InputError, "expected a list of users for each item", ["u1"], [item]),
+        (InputError, "expected a list of users for each item", ["u1", "u2"], [item, item]),
         (InputError, "each group must be a list", [["u1"], "u2"], [item, item]),
     ]
     for kind, message, users, items in faults:
@@ -148,7 +149,11 @@ def test_bundles_keep_users_and_items_the_right_way_round(ratings):
     region = predictor.predict(["u5"], [items])
     assert region.to_frame().user.tolist() == ["u5"] * 3
     assert region.to_frame().item.tolist() == items
-    for same in (predictor.predict([items], ["u5"]), predictor.predict("u5", items)):
+    for same in (
+        predictor.predict([items], ["u5"]),
+        predictor.predict("u5", items),
+        predictor.predict(["u5"], items),
+    ):
         assert_same_regions(same, region)
     assert predictor.predict_aggregate("u5", items, "average").to_frame()["items"][0] == items
     assert predictor.recommend(items).columns[0] == "user"

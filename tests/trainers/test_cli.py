@@ -6,8 +6,10 @@ import signal
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from scmc_torch import Ratings, load, simulate
 from scmc_torch.display import joined
@@ -107,8 +109,18 @@ def test_stated_test_weights_and_settings_are_kept(run, folder):
     assert "test weight is zero" in run("predict g.scmc --users Zoë --item 0", status=1).err
     cells = "".join(f"u{user},{item},2\n" for user in range(145) for item in range(20))
     (folder / "w.csv").write_text("user,item,weight\n" + cells)
-    run("fit r.csv -k 2 -o w.scmc --test-weights w.csv --model als")
+    assert "took" not in run("fit r.csv -k 2 -o w.scmc --test-weights w.csv --model als").err
     assert load(folder / "w.scmc").recommend(["u1"], 99).item.max() < 20
+
+
+def test_the_truth_is_read_like_the_ratings(run, folder):
+    simulation = simulate(60, 30, 900, seed=0)
+    everything = Ratings.from_dense(simulation.truth(*torch.tensor(np.indices((60, 30)))))
+    for name, ratings in (("odd.csv", simulation.ratings), ("truth.csv", everything)):
+        ratings.to_frame().set_axis(list("abc"), axis=1).iloc[:, ::-1].to_csv(name, index=False)
+    line = "evaluate odd.csv -k 2 --truth truth.csv --sampling-weights uniform --repeats 1 "
+    line += "--user-column a --item-column b --rating-column c --model als --seed 0 --format json"
+    assert 0.75 < json.loads(run(line).out)[0]["coverage"] < 1
 
 
 def test_bundles(run):
@@ -147,6 +159,10 @@ def test_evaluate_inspect_and_models(run, folder):
         ("predict m.scmc --users Zoë --item 0 --alpha x", "--alpha"),
         ("predict m.scmc --users u1,u2,u3,u4,u5,u6 --item 0", "--group-size 6"),
         ("predict m.scmc --users Zoë", "give --item"),
+        ("predict m.scmc --users Zoë --item 0 --item 1", "give --item once"),
+        ("predict m.scmc --users Zoë --item 0 --user u1", "members with --users"),
+        ("predict m.scmc --users Zoë --users Zoë --item 0", "repeated"),
+        ("fit r.csv -k 2 -o x/", "names a folder"),
         ("predict m.scmc", "either --users and --item, or --groups"),
         ("predict r.csv --users Zoë --item 0", "not an scmc model file"),
         ("recommend m.scmc --users Zoë --strategy best", "average, least_misery"),

@@ -1,16 +1,29 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
-from scmc_torch import Focus, InputError, read_ratings, simulate
+from scmc_torch import (
+    Focus,
+    GroupPredictor,
+    InputError,
+    ModelError,
+    Ratings,
+    ScmcWarning,
+    calibrate,
+    load,
+    read_ratings,
+    simulate,
+    structured_split,
+)
 from scmc_torch.rules import RULES
 from scmc_trainers import fit
-from tests.cases import assert_same_regions
+from tests.cases import Means, assert_same_regions
 
 ANSWER = """
 import pickle, sys
@@ -103,3 +116,43 @@ def test_the_defaults_on_the_pattern_of_movielens(data_dir):
     coverage, unbounded = torch.tensor(results).mean(0)
     assert 0.885 <= coverage <= 0.94
     assert unbounded <= 0.26
+
+
+@pytest.mark.parametrize("model", ["mf", "autoencoder", "ncf", "als", "svt"])
+@pytest.mark.parametrize(
+    "context", [lambda: torch.device("meta"), torch.inference_mode, torch.no_grad]
+)
+def test_the_callers_global_modes_change_nothing(model, context, tmp_path):
+    def job():
+        ratings, options = simulate(80, 40, 1000, seed=0).ratings, {"max_epochs": 2}
+        keywords = {"seed": 0, "progress": False, "device": "cpu", "options": options}
+        fit(ratings, model, group_size=3, **keywords).save(tmp_path / "m")
+        return load(tmp_path / "m").recommend([1, 2])
+
+    with context():
+        found = job()
+    assert found.equals(job())
+
+
+def test_a_model_that_saw_the_calibration_ratings_has_no_guarantee(ratings, tmp_path):
+    predictor = fit(ratings, "als", group_size=2, seed=0, progress=False)
+    with warnings.catch_warnings(action="error"):
+        calibrate(predictor.model, predictor.split)
+        calibrate(predictor.model, structured_split(simulate(80, 40, 1000, seed=1).ratings, 2))
+    with pytest.warns(ScmcWarning, match="trained on some of the calibration ratings"):
+        layer = calibrate(predictor.model, structured_split(ratings, 3, seed=1))
+    GroupPredictor(layer).save(tmp_path / "m")
+    assert "no guarantee" in load(tmp_path / "m").layer(layer.draw_groups(1, seed=0)).guarantee
+
+
+def test_a_plain_module_keeps_its_precision_under_a_large_offset(ratings):
+    def width(offset, dtype=torch.float32):
+        shifted = Ratings(ratings.rows, ratings.cols, ratings.values + offset, ratings.shape)
+        module = Means(ratings).to(dtype)
+        nn.init.zeros_(module.users)
+        layer = fit(shifted, module, group_size=2, seed=0, progress=False, device="cpu").layer
+        return float(layer(layer.draw_groups(200, seed=0)).width.mean())
+
+    assert width(1e9) == pytest.approx(width(100), rel=0.02)
+    with pytest.raises(ModelError, match="float16"):
+        width(0, torch.float16)

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from scmc_torch import ConformalLayer, Groups, InputError, Ratings, Region, as_weights
 from scmc_torch.baselines import BASELINES
 from scmc_torch.checks import check_alpha, check_choice, check_count, check_group_size
+from scmc_torch.devices import on_cpu
 from scmc_torch.randomness import derive_seed, resolve_seed
 from scmc_torch.rules.aggregate import STRATEGIES, aggregate
 from scmc_torch.splits import check_ratings
@@ -102,6 +103,7 @@ def _averaged(runs: pd.DataFrame) -> pd.DataFrame:
     return result.reset_index()
 
 
+@on_cpu()
 def evaluate(
     ratings: Ratings,
     model: str | nn.Module = "mf",

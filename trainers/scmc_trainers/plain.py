@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from scmc_models.base import Batch, Completer, check_number
+from scmc_models.base import Batch, Completer, check_number, needs_double
 from scmc_torch.completer import Rescaled, as_column, predict_entries
 from scmc_torch.errors import ModelError
 from scmc_torch.ratings import Ratings
@@ -58,6 +58,11 @@ class PlainTraining(Completer):
                 f"{type(module).__name__} has no parameters to train; "
                 "pass a finished model to calibrate instead"
             )
+        if any(parameter.dtype == torch.float16 for parameter in module.parameters()):
+            raise ModelError(
+                f"{type(module).__name__} has float16 parameters, in which Adam's steps overflow; "
+                "keep them in float32 and pass a Trainer with precision='16-mixed'"
+            )
 
     def prepare(self, ratings: Ratings) -> None:
         super().prepare(ratings)
@@ -80,6 +85,9 @@ class PlainTraining(Completer):
             ) from error
         if not self.keeps_units and outputs.isfinite().all():
             shift, spread = _choose_units(outputs, ratings.values[probe], self.shift, self.spread)
+            if needs_double(shift, spread) and not torch.backends.mps.is_available():
+                self.rescaled.shift = self.rescaled.shift.double()
+                self.rescaled.spread = self.rescaled.spread.double()
             self.rescaled.shift.fill_(shift)
             self.rescaled.spread.fill_(spread)
 

@@ -1,5 +1,6 @@
 """The two ways to learn the truth about test groups: hide some ratings, or be told."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from scmc_torch import Groups, InputError, Ratings, as_weights
 from scmc_torch.checks import as_tensor, check_group_size, quote
 from scmc_torch.completer import predict_entries
+from scmc_torch.devices import on_cpu
 from scmc_torch.pattern import find_keys
 from scmc_torch.randomness import generator
 from scmc_torch.weights.design import observed_weights
@@ -59,6 +61,7 @@ def _lookup(known: Ratings) -> Lookup:
     return truth
 
 
+@on_cpu()
 def held_out(
     ratings: Ratings,
     group_size: int,
@@ -73,7 +76,7 @@ def held_out(
     zero off the known ratings, and the guarantee is exact. It is about ratings like the observed
     ones, which are easier to predict than the truly missing.
     """
-    if not 0 < share < 1:
+    if not isinstance(share, numbers.Real) or not 0 < float(share) < 1:
         raise InputError(f"the held-out share must lie between 0 and 1, got {quote(share)}")
     size, order = (
         check_group_size(group_size),
@@ -97,6 +100,7 @@ def held_out(
     return Trial(ratings.subset(keep), keywords, _lookup(ratings))
 
 
+@on_cpu()
 def with_truth(
     ratings: Ratings, truth: Any, *, sampling_weights: Any = "estimate", test_weights: Any = None
 ) -> Trial:

@@ -14,8 +14,9 @@ from torch import Tensor, nn
 from scmc_models.base import Completer, check_number
 from scmc_torch.checks import check_count, quote
 from scmc_torch.completer import predict_entries
-from scmc_torch.devices import Device, pick_device
+from scmc_torch.devices import Device, on_cpu, pick_device
 from scmc_torch.errors import InputError, ModelError
+from scmc_torch.provenance import remember
 from scmc_torch.randomness import derive_seed
 from scmc_torch.ratings import Ratings
 from scmc_torch.registry import build_completer, find_completer, hyperparameters
@@ -104,6 +105,7 @@ def _assemble(
     return module, learner, loop
 
 
+@on_cpu()
 def check_model(ratings: Any, model: str | nn.Module = "mf", options: Options = None) -> None:
     """Raise now what training would raise about a name, a hyperparameter or a size limit."""
     with seeded(0):
@@ -171,6 +173,8 @@ def _predict_holdout(model: nn.Module, holdout: Ratings) -> Tensor:
     return predictions
 
 
+@on_cpu()
+@torch.inference_mode(False)
 def train_with_holdout(
     ratings: Any,
     model: str | nn.Module = "mf",
@@ -226,6 +230,7 @@ def train_with_holdout(
         if callable(absorb := getattr(module, "absorb", None)):
             absorb(ratings)
         align_replicas(trainer, result)
+    remember(module, ratings)
     return Trained(result.eval(), data.fitted_on, data.holdout, predictions)
 
 

@@ -245,3 +245,37 @@ def test_nothing_dense_is_allocated_for_a_diagonal():
             layer = calibrate(zero, split, rule="adaptive")
             assert not layer(Groups([[0]], [1])).unbounded
     assert max(watch.sizes) < 100 * n
+
+
+def test_small_and_hidden_changes_to_a_model_are_found(split):
+    table = 1e7 + torch.full(split.ratings.shape, 0.3, dtype=torch.float64)
+    r = split.ratings
+    large = structured_split(Ratings(r.rows, r.cols, r.values + 1e7, r.shape), 3, seed=0)
+    layer = calibrate(lambda rows, cols: table[rows, cols], large)
+    table[:, large.calibration.cols[-1]] += 0.1
+    with pytest.raises(StaleModelError):
+        layer(layer.draw_groups(1, seed=0))
+
+    layer = calibrate(Means(split.train), split)
+    groups = layer.draw_groups(1, seed=0)
+    layer.model.users.data[split.calibration.rows[-1, 0]] += 1
+    with pytest.raises(StaleModelError):
+        [layer(groups) for _ in range(layer.n_groups // 40 + 1)]
+    with pytest.raises(StaleModelError):
+        layer(groups)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_rounding_and_the_callers_autocast_are_not_changes(split, dtype):
+    class Wide(Means):
+        def forward(self, rows, cols):
+            return self.head(super().forward(rows, cols)[:, None])
+
+    model = Wide(split.train)
+    model.head = nn.Sequential(nn.Linear(1, 300), nn.Tanh(), nn.Linear(300, 1))
+    layer = calibrate(model.to(dtype), split)
+    groups = layer.draw_groups(5, seed=0)
+    expected = layer(groups)
+    for _ in range(10):
+        with torch.autocast("cpu"):
+            assert_same_regions(layer(groups), expected)

@@ -35,9 +35,10 @@ def test_row_by_column_recovers_a_product_even_where_it_saturates():
     np.testing.assert_allclose(found.sum(0), ratings.item_counts, rtol=0.02, atol=1)
 
 
-def test_an_even_pattern_gets_nearly_even_weights():
-    ratings = random_ratings((300, 300), 0.08)
-    assert chances(RowByColumn().fit(ratings)).std() / 0.08 < 0.1  # raw counts would give 0.28
+@pytest.mark.parametrize("shape", [(300, 300), (2000, 1), (2000, 2), (5, 2000), (1, 50)])
+def test_a_pattern_that_is_even_up_to_chance_gets_even_weights(shape):
+    found = [chances(RowByColumn().fit(random_ratings(shape, 0.3, seed))) for seed in range(20)]
+    assert np.sum(np.std(found, axis=(1, 2)) < 1e-12) >= 17  # each side errs one time in forty
 
 
 @pytest.mark.parametrize(("shape", "rate"), [((240, 180), 0.4), ((3000, 2400), 0.04)])

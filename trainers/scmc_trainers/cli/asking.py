@@ -4,48 +4,52 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import BadParameter, Option
 
-from scmc_trainers.cli.options import Alpha, Device, Dialect, Format, ModelFile, Plot
+from scmc_trainers.cli.options import Alpha, Device, Dialect, Format, ModelFile, Plot, all_ids
 from scmc_trainers.cli.output import check_plot, note, save_plot, show
 
 if TYPE_CHECKING:
     from scmc_torch import GroupPredictor
 
-Users = Annotated[str | None, Option(metavar="IDS", help='The members: a,b,"c, with a comma".')]
-Items = Annotated[str | None, Option(metavar="IDS", help="The members of a bundle.")]
+Users = Annotated[
+    list[str] | None, Option(metavar="IDS", help='The members: a,b,"c, with a comma".')
+]
+Items = Annotated[list[str] | None, Option(metavar="IDS", help="The members of a bundle.")]
 Snap = Annotated[bool, Option("--snap", help="Round bounds inward to the grid of the ratings.")]
 OneSided = Annotated[bool, Option("--one-sided", help="Spend all of alpha on the lower bound.")]
 
 
-def _members(predictor: "GroupPredictor", users: str | None, items: str | None) -> list[str]:
+def _members(predictor: "GroupPredictor", users: Users, items: Items) -> list[str]:
     from scmc_torch import InputError
-    from scmc_torch.reading import split_ids
 
-    text, other = (items, users) if predictor.bundles else (users, items)
-    if text is None or other is not None:
+    texts, other = (items, users) if predictor.bundles else (users, items)
+    if not texts or other:
         kind = "bundles: give --items" if predictor.bundles else "groups: give --users"
         raise InputError(f"this model is for {kind} a,b,c")
-    return split_ids(text)
+    return all_ids(texts)
 
 
-def _target(predictor: "GroupPredictor", user: str | None, item: str | None) -> str:
+def _target(predictor: "GroupPredictor", user: list[str] | None, item: list[str] | None) -> str:
     from scmc_torch import InputError
-    from scmc_torch.reading import split_ids
 
-    text, ids = (user, predictor.user_ids) if predictor.bundles else (item, predictor.item_ids)
-    if text is None:
-        raise InputError(f"give --{ids.role} too, or a file of groups with --groups")
+    texts, other = (user, item) if predictor.bundles else (item, user)
+    ids = predictor.layer.about.col_ids
+    if not texts or len(texts) > 1 or other:
+        raise InputError(
+            f"give --{ids.role} once and the members with --{predictor.layer.about.row_ids.role}s, "
+            "or a file of groups with --groups"
+        )
     # One id needs no quotes, even with a comma in it, but may have them.
-    unquoted = [text] if text in ids or not text.startswith('"') else split_ids(text)
-    return unquoted[0] if len(unquoted) == 1 else text
+    unquoted = texts if texts[0] in ids or not texts[0].startswith('"') else all_ids(texts)
+    return unquoted[0] if len(unquoted) == 1 else texts[0]
 
 
 def predict(
     model: ModelFile,
     dialect: Dialect,
     users: Users = None,
-    item: Annotated[str | None, Option(metavar="ID", help="The item.")] = None,
+    item: Annotated[list[str] | None, Option(metavar="ID", help="The item.")] = None,
     groups: Annotated[str | None, Option(metavar="FILE", help="Many groups, from a table.")] = None,
-    user: Annotated[str | None, Option(metavar="ID", help="The user of a bundle.")] = None,
+    user: Annotated[list[str] | None, Option(metavar="ID", help="The user of a bundle.")] = None,
     items: Items = None,
     alpha: Alpha = 0.1,
     strategy: Annotated[
@@ -102,7 +106,7 @@ def recommend(
     everyone_at_least: Annotated[
         float | None, Option(metavar="RATING", help="Keep what everyone should rate this highly.")
     ] = None,
-    candidates: Annotated[str | None, Option(metavar="IDS", help="Rank only these.")] = None,
+    candidates: Annotated[list[str] | None, Option(metavar="IDS", help="Rank only these.")] = None,
     titles: Annotated[
         str | None, Option("--titles", "--item-features", metavar="FILE", help="Items' titles.")
     ] = None,
@@ -115,7 +119,6 @@ def recommend(
     """Rank the items that no member has rated by their calibrated lower bound."""
     check_plot(plot, model, titles)
     from scmc_torch import load, read_titles
-    from scmc_torch.reading import split_ids
 
     predictor = load(model, device=device)
     ranking = predictor.recommend(
@@ -124,7 +127,7 @@ def recommend(
         strategy,
         alpha,
         everyone_at_least=everyone_at_least,
-        candidates=None if candidates is None else split_ids(candidates),
+        candidates=None if candidates is None else all_ids(candidates),
         titles=None if titles is None else read_titles(titles),
         one_sided=one_sided,
         snap=snap,

@@ -1,5 +1,6 @@
 """The commands that train: `fit` and `evaluate`."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 from typer import BadParameter, Option
@@ -62,6 +63,9 @@ def evaluate(
     truth: Annotated[
         str | None, Option(metavar="FILE", help="True ratings of all the missing entries.")
     ] = None,
+    sampling_weights: Annotated[
+        str | None, Option(help="With --truth: estimate, low_rank, nuclear_norm or uniform.")
+    ] = None,
     repeats: Annotated[int, Option(help="Independent draws to average.")] = 3,
     snap: Annotated[bool, Option("--snap", help="Round bounds inward to the grid.")] = False,
     plot: Plot = None,
@@ -78,8 +82,12 @@ def evaluate(
 
     arguments = fitting.arguments(ratings, reading)
     if truth is not None:
-        known = read_ratings(truth)
+        known = read_ratings(
+            truth, **replace(reading, user_features=None, item_features=None).keywords()
+        )
         arguments["truth"] = known.T if fitting.bundles else known
+    if sampling_weights is not None:
+        arguments["sampling_weights"] = sampling_weights
     names = [name.strip() for name in methods.split(",")]
     results = evaluate(
         **arguments, group_size=sizes, alpha=alphas, methods=names, repeats=repeats, snap=snap

@@ -25,6 +25,13 @@ Seed = Annotated[int | None, Option(help="Makes the result repeatable.")]
 Plot = Annotated[str | None, Option(metavar="FILE", help="Also draw the result: .png, .svg, .pdf.")]
 
 
+def all_ids(texts: list[str]) -> list[str]:
+    """The ids of an option that may be given several times, each time with a list."""
+    from scmc_torch.reading import split_ids
+
+    return [name for text in texts for name in split_ids(text)]
+
+
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass, whose fields become options."""
     own = inspect.signature(command).parameters
@@ -91,8 +98,8 @@ class Fitting:
     )
     split: Annotated[str, Option(help="balanced, or structured for the paper's.")] = "balanced"
     n_groups: Annotated[int | None, Option(help="The number of calibration groups.")] = None
-    test_items: Annotated[str | None, Option(metavar="IDS", help="Only these items.")] = None
-    test_users: Annotated[str | None, Option(metavar="IDS", help="Only these users.")] = None
+    test_items: Annotated[list[str] | None, Option(metavar="IDS", help="Only these items.")] = None
+    test_users: Annotated[list[str] | None, Option(metavar="IDS", help="Only these users.")] = None
     genre: Annotated[str | None, Option(help="Only items of this genre.")] = None
     min_ratings: Annotated[int, Option(help="Only items with this many ratings.")] = 0
     test_weights: Annotated[
@@ -117,13 +124,9 @@ class Fitting:
 
     def _test_weights(self, ratings: "Ratings") -> Any:
         from scmc_torch import Focus, read_ratings
-        from scmc_torch.reading import split_ids
         from scmc_torch.weights.forms import SparseWeights
 
-        lists = (
-            None if ids is None else split_ids(ids) for ids in (self.test_items, self.test_users)
-        )
-        items, users = lists
+        items, users = (ids and all_ids(ids) for ids in (self.test_items, self.test_users))
         focus = Focus(items, users, self.genre, self.min_ratings)
         if self.test_weights is None:
             return None if focus == Focus() else focus
