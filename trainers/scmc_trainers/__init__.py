@@ -7,14 +7,16 @@ if TYPE_CHECKING:
     from scmc_trainers.data import RatingsDataModule
     from scmc_trainers.evaluation import evaluate
     from scmc_trainers.fitting import fit
+    from scmc_trainers.protocols import held_out
     from scmc_trainers.training import train
 
-__all__ = ["RatingsDataModule", "evaluate", "fit", "train"]
+__all__ = ["RatingsDataModule", "evaluate", "fit", "held_out", "train"]
 
 _HOMES = {
     "RatingsDataModule": "data",
     "evaluate": "evaluation",
     "fit": "fitting",
+    "held_out": "protocols",
     "train": "training",
 }
 
