@@ -3,23 +3,17 @@
 The MovieLens parts train on `u1.base`, test on `u1.test`, and need `SCMC_DATA_DIR`.
 """
 
-import argparse
-import multiprocessing
 import os
-import resource
-import sys
-import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
+from benchmarks.measuring import apart, peak_mib, timed
 from scmc_torch.completer import predict_entries
 from scmc_torch.ratings import Ratings
 from scmc_torch.reading import read_features
@@ -49,12 +43,6 @@ class Fit(NamedTuple):
         return text if peer is None else f"{text}, {self.wall / peer.wall:.2f}× Surprise's time"
 
 
-def _timed(job: Callable[[], Any]) -> tuple[Any, float, float]:
-    wall, cpu = time.perf_counter(), time.process_time()
-    result = job()
-    return result, time.perf_counter() - wall, time.process_time() - cpu
-
-
 def _fold(folder: Path) -> tuple[Ratings, Ratings]:
     """`u1.base` and `u1.test` over all users and films, with their features."""
     users, items = (read_features("ml-100k", role=role) for role in ("user", "item"))
@@ -72,7 +60,7 @@ def _fold(folder: Path) -> tuple[Ratings, Ratings]:
 
 def _fit(name: str, base: Ratings, test: Ratings, **options: int) -> Fit:
     job = partial(train, base, name, seed=0, progress=False, device="cpu", options=options)
-    model, wall, cpu = _timed(job)
+    model, wall, cpu = timed(job)
     errors = predict_entries(model, test.rows, test.cols) - test.values
     return Fit(float(errors.square().mean().sqrt()), wall, cpu)
 
@@ -82,7 +70,7 @@ def _fit_surprise(base: Ratings, test: Ratings) -> Fit:
 
     data = surprise.Dataset.load_from_df(base.to_frame(), surprise.Reader(rating_scale=base.scale))
     job = partial(surprise.SVD(**TUNED_SVD, random_state=0).fit, data.build_full_trainset())
-    model, wall, cpu = _timed(job)
+    model, wall, cpu = timed(job)
     answers = model.test(list(test.to_frame().itertuples(index=False)))
     return Fit(surprise.accuracy.rmse(answers, verbose=False), wall, cpu)
 
@@ -133,22 +121,13 @@ def _simulate(n: int, shape: tuple[int, int]) -> Ratings:
     return Ratings(rows, cols, values, shape, user_features=users[:, 0], item_features=items[:, 0])
 
 
-def _peak_mib() -> float:
-    """This process's peak resident memory. On Linux `ru_maxrss` would include its parent's."""
-    status = Path("/proc/self/status")
-    if status.exists():
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
-
-
 def _memory(name: str, n: int, shape: tuple[int, int]) -> str:
-    imports = _peak_mib()
+    imports = peak_mib()
     ratings = _simulate(n, shape)
     # Every epoch allocates the same, so one shows the peak.
     fit = _fit(name, ratings, ratings, epochs=1)
     return (
-        f"peak {_peak_mib():,.0f} MiB, of which imports take {imports:,.0f}; a dense matrix would "
+        f"peak {peak_mib():,.0f} MiB, of which imports take {imports:,.0f}; a dense matrix would "
         f"take {shape[0] * shape[1] * 4 / 2**20:,.0f}; set-up and one epoch in {fit.wall:.1f} s"
     )
 
@@ -159,14 +138,6 @@ def run(quick: bool = False) -> Results:
     n = 100_000 if quick else 1_000_000
     for name in DEEP:
         for shape in ((n // 160, n // 250), (n // 10, n // 20)):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-                result = fresh.submit(_memory, name, n, shape).result()
+            result = apart(_memory, name, n, shape)
             results.append((f"{name}, {n:,} ratings, {shape[0]:,} × {shape[1]:,}", result))
     return results
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="fewer epochs and ratings")
-    for label, result in run(parser.parse_args().quick):
-        print(f"{label}: {result}")

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.special import gammaln
 
-from benchmarks.timing import best_time
+from benchmarks.measuring import best_time
 from scmc_torch import ConformalLayer, Groups, calibrate, simulate, structured_split
 from scmc_trainers import fit
 

@@ -3,10 +3,7 @@
 `read_ratings` does more: it also turns ids into indices, sorts the entries and looks for repeats.
 """
 
-import argparse
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from benchmarks.measuring import timed
 from scmc_torch.reading import read_ratings
 
 __all__ = ["run"]
@@ -43,15 +41,9 @@ def _tables(n: int) -> dict[str, pa.Table]:
     }
 
 
-def _seconds(job: Callable[[], object]) -> tuple[float, float]:
-    wall, cpu = time.perf_counter(), time.process_time()
-    job()
-    return time.perf_counter() - wall, time.process_time() - cpu
-
-
 def _compare(path: Path, repeats: int) -> str:
     jobs = lambda: read_ratings(path), lambda: pd.read_csv(path)
-    ours, theirs = np.min([[_seconds(job) for job in jobs] for _ in range(repeats)], axis=0)
+    ours, theirs = np.min([[timed(job)[1:] for job in jobs] for _ in range(repeats)], axis=0)
     wall, cpu = ours / theirs
     return f"{wall:.2f}× pandas ({ours[0]:.2f} s against {theirs[0]:.2f} s; {cpu:.2f}× in CPU time)"
 
@@ -63,12 +55,5 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
         path = Path(folder) / "ratings.csv"
         for label, table in _tables(n).items():
             pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(quoting_style="none"))
-            results.append((f"read {n:,} rows, {label}", _compare(path, repeats=2)))
+            results.append((f"read {n:,} rows, {label}", _compare(path, repeats=3)))
     return results
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="half a million rows")
-    for label, result in run(parser.parse_args().quick):
-        print(f"{label}: {result}")

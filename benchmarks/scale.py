@@ -1,11 +1,7 @@
 """`fit` with its defaults on one and ten million ratings, each in a process of its own."""
 
-import multiprocessing
-import resource
-import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +9,7 @@ from unittest import mock
 
 import torch
 
-from benchmarks.timing import best_time
+from benchmarks.measuring import apart, best_time, peak_mib
 from scmc_torch import Ratings, simulate
 from scmc_torch.completer import predict_entries
 from scmc_trainers import fitting
@@ -41,8 +37,7 @@ def _measure(size: tuple[int, int, int], path: Path) -> dict[str, float]:
         begin = time.perf_counter()
         predictor = fitting.fit(ratings, group_size=K, seed=0, progress=False, device="cpu")
         found["fit"] = time.perf_counter() - begin
-    unit = 1 if sys.platform == "darwin" else 1024
-    found["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+    found["memory"] = peak_mib() / 2**10
     numbers = torch.rand(len(ratings))
     found["sort"] = best_time(numbers.sort, 3)
 
@@ -59,17 +54,12 @@ def _measure(size: tuple[int, int, int], path: Path) -> dict[str, float]:
     return found
 
 
-def _apart(job: Any, *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(job, *arguments).result()
-
-
 def run(quick: bool = False) -> list[tuple[str, str]]:
     results = []
     for size in QUICK if quick else SIZES:
         with tempfile.TemporaryDirectory() as folder:
-            _apart(_write, size, Path(folder, "ratings"))
-            results.append(_apart(_measure, size, Path(folder, "ratings")))
+            apart(_write, size, Path(folder, "ratings"))
+            results.append(apart(_measure, size, Path(folder, "ratings")))
     small, large = results
     rest = large["fit"] - large["training"]
     rows = [

@@ -1,0 +1,38 @@
+"""Time and memory, measured so that a busy moment or an earlier job does not spoil them."""
+
+import multiprocessing
+import resource
+import sys
+import time
+import timeit
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+
+def best_time(job: Callable[[], object], repeats: int = 5) -> float:
+    """The shortest wall time of several runs, in seconds."""
+    return min(timeit.repeat(job, number=1, repeat=repeats))
+
+
+def timed(job: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The result of one run, with its wall and CPU seconds."""
+    wall, cpu = time.perf_counter(), time.process_time()
+    result = job()
+    return result, time.perf_counter() - wall, time.process_time() - cpu
+
+
+def peak_mib() -> float:
+    """This process's peak resident memory. On Linux `ru_maxrss` would include its parent's."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def apart(job: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a job in a new process, whose peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(job, *arguments).result()
