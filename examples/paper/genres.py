@@ -63,5 +63,5 @@ EXPERIMENT = Experiment(
     draw,
     full=Settings(),
     quick=Settings(SMALL, genres=("Drama",), sizes=(2,), n_groups=600),
-    repetitions=12,
+    repetitions=30,
 )
