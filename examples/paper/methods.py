@@ -21,7 +21,7 @@ Solver = Callable[[Ratings, int], nn.Module]
 
 def trained(model: str | nn.Module, **options: Any) -> Solver:
     """The solver that calls `train` with this model and these options."""
-    keywords = {"options": options, "progress": False, "device": "cpu"}
+    keywords: dict[str, Any] = {"options": options, "progress": False, "device": "cpu"}
     return lambda ratings, seed: train(ratings, copy.deepcopy(model), seed=seed, **keywords)
 
 

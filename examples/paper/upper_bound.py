@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ def repeat(settings: Settings, seed: int) -> Iterator[Row]:
     w = np.arange(1.0, settings.side**2 + 1).reshape(shape).T ** settings.power
     # The weights depend on neither the ratings nor the model, so noise and a constant will do.
     world = sample(np.random.default_rng(seed).normal(size=shape), w, settings.observed, seed)
-    weights = {"sampling_weights": world.weights, "test_weights": world.weights}
+    weights: dict[str, Any] = {"sampling_weights": world.weights, "test_weights": world.weights}
     cases = [("n", settings.size_for_counts, n) for n in settings.counts]
     cases += [("K", size, settings.count_for_sizes) for size in settings.sizes]
     for varied, size, n in cases:

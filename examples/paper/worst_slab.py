@@ -25,15 +25,18 @@ class Settings:
     sizes: tuple[int, ...] = (2, 5, 8)
 
 
-def _probe(world: World, share: float, seed: int) -> tuple[Tensor, ...]:
+def _probe(world: World, share: float, seed: int) -> tuple[Tensor, Tensor]:
     """Rows and columns of the missing entries whose errors choose the slab."""
     chosen = torch.tensor(np.random.default_rng([seed, 1]).random(world.matrix.shape) < share)
     chosen[world.ratings.rows, world.ratings.cols] = False
-    return chosen.nonzero(as_tuple=True)
+    rows, cols = chosen.nonzero().T
+    return rows, cols
 
 
 @torch.no_grad()
-def _slab(world: World, model: torch.nn.Module, probe: tuple[Tensor, ...], delta: float) -> Tensor:
+def _slab(
+    world: World, model: torch.nn.Module, probe: tuple[Tensor, Tensor], delta: float
+) -> Tensor:
     errors = model(*probe) - world.matrix[probe]
     slab = worst_slab(model.users, model.items, *probe, errors, delta)
     cells = torch.cartesian_prod(*map(torch.arange, world.matrix.shape))
