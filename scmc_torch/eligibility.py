@@ -56,5 +56,5 @@ def choose_rate(
 
     When the need is flat, this makes every rating eligible.
     """
-    wanted = math.ceil(1.2 * n + 3 * math.sqrt(n))
+    wanted = math.ceil(1.1 * n + 3 * math.sqrt(n))
     return max(_enough(log_need, cols, size, wanted, random), _harmless(log_need, 0.05 / size))

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from scmc_torch.devices import on_cpu
 from scmc_torch.ratings import Ratings
@@ -13,25 +14,45 @@ from scmc_torch.weights.forms import ProductWeights
 __all__ = ["RowByColumn"]
 
 
-def _smoothed(counts: Tensor, cells: int) -> Tensor:
-    """Counts shrunk towards their mean, until their variance is what chance does not explain.
-
-    A posterior mean would shrink further, understate how uneven the pattern is, and under-cover.
-    """
-    counts = counts.double()
-    real = 0.0
-    if min(cells, len(counts)) > 1:
-        chance = float((counts * (cells - counts)).mean()) / (cells - 1)
-        # An excess within two standard errors is noise, and would only make the weights uneven.
-        if counts.var() > chance * (1 + 2 * math.sqrt(2 / (len(counts) - 1))):
-            real = 1 - chance / float(counts.var())
-    return torch.lerp(counts.mean(), counts, math.sqrt(real)).clamp(0.1, cells - 0.1)
-
-
 def _classes(counts: Tensor, cells: int) -> tuple[Tensor, Tensor, Tensor]:
     """Pool counts whose odds agree within 1%: each one's class, and their means and sizes."""
     _, member, size = (100 * (counts / cells).logit()).round().unique(True, True, True)
     return member, member.bincount(counts) / size, size.double()
+
+
+def _posterior(counts: Tensor, cells: int) -> Tensor:
+    """The count that matches each one's expected odds of being missing.
+
+    The prior is the mixture of binomials, fitted by EM, that best explains all the counts.
+    """
+    member, values, size = _classes(counts.clamp(1e-3, cells - 1e-3), cells)
+    low, high = (values[[0, -1]].clamp(0.5, cells - 0.5) / cells).logit()
+    logits = torch.linspace(low, high, 300, dtype=torch.float64)
+    likelihood = (values[:, None] * logits - cells * softplus(logits)).softmax(1)
+    prior = torch.ones_like(logits)
+    for _ in range(300):
+        prior = prior * ((size / (likelihood @ prior)) @ likelihood)
+    odds = likelihood @ (prior * (-logits).exp()) / (likelihood @ prior)
+    return cells / (1 + odds[member])
+
+
+def _smoothed(counts: Tensor, cells: int) -> Tensor:
+    """Counts with their noise taken out, but not their unevenness, which would cost coverage.
+
+    Shrinking until the variance is what chance does not explain suits a smooth spread of rates. It
+    would hide a few rare columns among common ones, so a low count takes its posterior, if lower.
+    """
+    counts = counts.double()
+    smooth = counts.mean().expand_as(counts)
+    if min(cells, len(counts)) > 1:
+        chance = (counts * (cells - counts)).mean() / (cells - 1)
+        # An excess within two standard errors is noise, and would only make the weights uneven.
+        if counts.var() > chance * (1 + 2 * math.sqrt(2 / (len(counts) - 1))):
+            smooth = torch.lerp(smooth, counts, (1 - chance / counts.var()).sqrt())
+            lower = torch.minimum(smooth, _posterior(counts, cells))
+            smooth = lower.where(counts < counts.mean(), smooth)
+            smooth = smooth * (counts.sum() / smooth.sum())
+    return smooth.clamp(0.1, cells - 0.1)
 
 
 def _step(own: Tensor, target: Tensor, other: Tensor, other_size: Tensor) -> Tensor:
@@ -44,8 +65,8 @@ def _step(own: Tensor, target: Tensor, other: Tensor, other_size: Tensor) -> Ten
 class RowByColumn(WeightEstimator):
     """w(r, c) = a(r) · b(c), matched to the numbers of ratings in each row and column.
 
-    An entry is observed with probability about 1 − exp(−w). Counts are first shrunk towards their
-    mean, so a pattern that is even up to chance gets even weights, and an empty row a positive one.
+    An entry is observed with probability about 1 − exp(−w). Counts are first smoothed,
+    so a pattern that is even up to chance gets even weights, and an empty row a positive one.
     """
 
     @on_cpu()

@@ -14,6 +14,7 @@ from scmc_torch import (
     simulate,
 )
 from scmc_torch.weights.nuclear_norm import project_nuclear
+from scmc_torch.weights.row_column import _smoothed
 from tests.cases import random_ratings, zero
 
 
@@ -32,7 +33,9 @@ def test_row_by_column_recovers_a_product_even_where_it_saturates():
     ratings = drawn(truth)
     found = chances(RowByColumn().fit(ratings))
     assert np.abs(found - truth).mean() < 0.02
-    np.testing.assert_allclose(found.sum(0), ratings.item_counts, rtol=0.02, atol=1)
+    np.testing.assert_allclose(found.sum(0), _smoothed(ratings.item_counts, 600), rtol=0.01)
+    noise = np.sqrt(ratings.item_counts.numpy() + 1)  # smoothing moves a count by less than chance
+    assert (np.abs(found.sum(0) - ratings.item_counts.numpy()) < noise).all()
 
 
 @pytest.mark.parametrize("shape", [(300, 300), (2000, 1), (2000, 2), (5, 2000), (1, 50)])
@@ -92,3 +95,8 @@ def test_empty_and_full_rows_and_columns_give_no_nan(name):
         assert layer.weights(groups).isfinite().all()
         assert not layer(groups).threshold.isnan().any()
         assert "approximate" in layer(groups).guarantee
+
+
+def test_a_few_rare_columns_are_not_shrunk_towards_the_rest():
+    truth = np.where(np.arange(300) < 15, 0.035, 0.31) * np.ones((300, 1))
+    assert chances(RowByColumn().fit(drawn(truth)))[:, :15].mean() == pytest.approx(0.035, rel=0.15)
