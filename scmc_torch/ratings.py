@@ -17,6 +17,7 @@ from scmc_torch.ids import Ids, place_ids
 from scmc_torch.limits import MAX_IDS, check_dense
 from scmc_torch.scale import Scale, ScaleSetting, check_scale, find_grid
 from scmc_torch.side_information import align_features
+from scmc_torch.sorting import by_column
 
 __all__ = ["Ratings"]
 
@@ -58,27 +59,6 @@ def _check_ids(values: Any, size: int, role: str) -> Ids:
     if len(ids) != size:
         raise InputError(f"the matrix has {size:,} {role}s, but got {len(ids):,} {role}_ids")
     return ids
-
-
-def _by_column(
-    rows: np.ndarray, cols: np.ndarray, values: np.ndarray, shape: tuple[int, int]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Copies, stably sorted by column and then by row."""
-    if max(shape) > 4 * len(rows):
-        rows, cols = rows.astype(np.int64), cols.astype(np.int64)
-        order = np.argsort(cols * shape[0] + rows, kind="stable")
-        return rows[order], cols[order], values[order]
-    # SciPy's changes of format are counting sorts, which take linear time.
-    if (rows[1:] >= rows[:-1]).all():
-        starts = rows.searchsorted(np.arange(shape[0] + 1, dtype=rows.dtype))
-        matrix = scipy.sparse.csr_matrix((values, cols, starts), shape)
-    else:
-        matrix = scipy.sparse.coo_matrix((values, (rows, cols)), shape)
-        matrix.has_canonical_format = True  # or repeats would be summed
-        matrix = matrix.tocsr()
-    matrix = matrix.tocsc()
-    cols = np.repeat(np.arange(shape[1]), np.diff(matrix.indptr))
-    return matrix.indices.astype(np.int64), cols, matrix.data
 
 
 class Ratings:
@@ -148,7 +128,7 @@ class Ratings:
 
     def _store(self, rows: Tensor, cols: Tensor, values: Tensor) -> int:
         """Keep the entries in order, and return how many repeats were dropped."""
-        row, col, value = _by_column(rows.numpy(), cols.numpy(), values.numpy(), self.shape)
+        row, col, value = by_column(rows.numpy(), cols.numpy(), values.numpy(), self.shape)
         repeated = (row[1:] == row[:-1]) & (col[1:] == col[:-1])
         if repeated.any():
             last = np.append(~repeated, True)

@@ -1,6 +1,7 @@
 """The users, items and values in a long or a wide table."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,13 @@ from scmc_torch.reading.table import TOTAL, Table
 __all__ = ["Entries", "long_entries", "wide_entries"]
 
 
-class Entries(NamedTuple):
-    """Each side is some ids, and for each value the position of its id among them."""
+Side = tuple[pd.Index, np.ndarray]
+"""Some ids, and for each value the position of its id among them."""
 
-    users: tuple[pd.Index, np.ndarray]
-    items: tuple[pd.Index, np.ndarray]
+
+class Entries(NamedTuple):
+    users: Side
+    items: Side
     values: np.ndarray
 
 
@@ -40,6 +43,15 @@ def _ratings(cells: Cells, decimal: str | None, table: Table) -> Numbers:
     return numbers
 
 
+def _both_ids(users: Cells, items: Cells) -> tuple[Side, Side]:
+    if not pa.types.is_integer(items.texts.type):
+        return read_ids(users, "user"), read_ids(items, "item")
+    # Integers raise no warning, so another thread can take them.
+    with ThreadPoolExecutor(1) as pool:
+        later = pool.submit(read_ids, items, "item")
+        return read_ids(users, "user"), later.result()
+
+
 def _long(table: Table, columns: list[Cells], decimal: str | None, skip_blank: bool) -> Entries:
     users, items, cells = columns
     numbers = _ratings(cells, decimal, table)
@@ -53,7 +65,7 @@ def _long(table: Table, columns: list[Cells], decimal: str | None, skip_blank: b
         raise cells.error(0, f"there are no ratings in the column: check {option('rating')}")
     if gaps.any():
         users, items, values = users.keep(~gaps), items.keep(~gaps), values[~gaps]
-    entries = Entries(read_ids(users, "user"), read_ids(items, "item"), values)
+    entries = Entries(*_both_ids(users, items), values)
     table.record.skipped["no rating"] += int(gaps.sum())
     if (marked := gaps & ~numbers.blank).any():
         problem = f"skipped {marked.sum():,} row(s) like this one, whose rating is marked missing"

@@ -5,11 +5,12 @@ Whatever it cannot vouch for is left to the general way in `grid`.
 
 import os
 import re
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from scmc_torch.ids import PLAIN_INTEGER
@@ -19,7 +20,7 @@ from scmc_torch.reading.table import Table
 
 __all__ = ["regular_columns"]
 
-_BLOCK = 2**21
+_BLOCK = 2**22
 _CACHED = 100_000  # bytes whose temporary arrays stay in the cache
 _MAX_WIDTH = 1000
 _MAX_THREADS = 8
@@ -115,12 +116,15 @@ def _id_type(sample: pa.Array) -> pa.DataType:
     return pa.int32() if matches(sample, r"-?\d{1,8}").all() else pa.int64()
 
 
-def _joined(chunks: tuple[pa.Array, ...]) -> pa.ChunkedArray:
+def _joined(chunks: tuple[pa.Array, ...], pool: Executor, threads: int) -> pa.ChunkedArray:
     """One column. If some blocks came as text, the others go back to being text."""
-    if len({chunk.type for chunk in chunks}) > 1:
-        chunks = tuple(chunk.cast(pa.string()) for chunk in chunks)
-    column = pa.chunked_array(chunks)
-    return column.dictionary_encode() if column.type == pa.string() else column
+    if all(chunk.type != pa.string() for chunk in chunks):
+        return pa.chunked_array(chunks)
+    # Hashing the texts takes longer than parsing them, so each thread takes a stretch.
+    texts, step = [chunk.cast(pa.string()) for chunk in chunks], -(-len(chunks) // threads)
+    stretches = (pa.chunked_array(texts[at : at + step]) for at in range(0, len(texts), step))
+    encoded = [part.combine_chunks() for part in pool.map(pc.dictionary_encode, stretches)]
+    return pa.chunked_array(encoded).unify_dictionaries()
 
 
 def regular_columns(table: Table, places: list[int], decimal: str | None) -> list[Cells] | None:
@@ -136,12 +140,13 @@ def regular_columns(table: Table, places: list[int], decimal: str | None) -> lis
     kinds = _id_type(users), _id_type(items), pa.string() if commas else pa.float64()
     types = dict(zip(map(str, places), kinds, strict=True))
     read = partial(_read_block, table=table, types=types, decimal=decimal or ".")
-    with ThreadPoolExecutor(min(len(spans), os.cpu_count() or 1, _MAX_THREADS)) as pool:
+    threads = min(len(spans), os.cpu_count() or 1, _MAX_THREADS)
+    with ThreadPoolExecutor(threads) as pool:
         blocks = []
         for block in pool.map(read, spans):
             if block is None:
                 pool.shutdown(cancel_futures=True)
                 return None
             blocks.append(block)
-        columns = list(pool.map(_joined, zip(*blocks, strict=True)))
+        columns = [_joined(chunks, pool, threads) for chunks in zip(*blocks, strict=True)]
     return [Cells(c, lambda at, why: table.error(table.first_line + at, why)) for c in columns]

@@ -142,6 +142,14 @@ def test_an_odd_id_far_down_a_column_of_integers(late, monkeypatch):
     assert set(map(str, ids)) == {*map(str, range(100)), late.strip('"')}
 
 
+@pytest.mark.parametrize("threads", [1, 2, 7])
+def test_text_ids_that_first_appear_in_a_late_block(threads, monkeypatch):
+    monkeypatch.setattr(regular, "_BLOCK", 5000)
+    monkeypatch.setattr(regular.os, "cpu_count", lambda: threads)
+    rows = [(f"u{n // 50}", f"i{n * 7 % 101}", n) for n in range(10_000)]
+    assert read("".join("{},{},{}\n".format(*row) for row in rows)) == sorted(rows)
+
+
 def test_a_file_and_a_frame_agree():
     frame = pd.DataFrame({"user": [10, 9, 10], "item": ["b", "a", "a"], "rating": [1, 2, 3]})
     ours, theirs = load(frame.to_csv()), Ratings.from_frame(frame)
