@@ -3,14 +3,17 @@
 Each user has a vector x = [bias, factors] of length d, and so has each item. Seen from the other
 side, a rating is `x · [1, factors'] + bias' + noise`. All that an update needs from the other side
 is therefore E[w wᵀ] for w = [1, factors', bias'], summed over the entries of a row. These second
-moments are kept as packed triangles, so the sums are one sparse product.
+moments are kept as packed triangles, so the sums are a sparse product. The triangles are cut
+into strips, because that product is several times faster when its table fits in the cache.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from scmc_models.sparse import (
     BLOCK_CELLS,
@@ -23,6 +26,10 @@ from scmc_models.sparse import (
 )
 
 __all__ = ["Posterior", "Prior", "fit_prior", "pattern_features", "point_moments", "update_side"]
+
+STRIP = 64
+BLOCKS_A_PASS = 16
+"""Blocks of rows that are summed while one strip is in the cache."""
 
 
 class Prior(NamedTuple):
@@ -37,7 +44,7 @@ class Posterior(NamedTuple):
 
     Attributes:
         mean: `[rows, d]`, E[x].
-        moments: `[rows, (d + 1)(d + 2) / 2]`, the packed E[w wᵀ].
+        moments: `[strips, rows, width]`, the packed E[w wᵀ], padded to fill the last strip.
         uncertainty: `[d, d]`, the sum of Cov[x] over the rows that have ratings.
         squared_error: The sum over ratings of E[(rating - prediction)²].
     """
@@ -65,15 +72,35 @@ def _design(mean: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(mean[:, :1]), mean.roll(-1, 1)], 1)
 
 
+def _in_strips(packed: Tensor) -> Tensor:
+    """`[rows, size]` as `[strips, rows, width]`, with a width that suits vector registers."""
+    strips = -(-packed.shape[1] // STRIP)
+    width = -(-packed.shape[1] // (8 * strips)) * 8
+    return (
+        pad(packed, (0, strips * width - packed.shape[1])).unflatten(1, (-1, width)).movedim(1, 0)
+    )
+
+
 def _moments(mean: Tensor, covariance: Tensor) -> Tensor:
     second = torch.addcmul(covariance, mean[:, :, None], mean[:, None, :])
     flat = torch.cat([second.flatten(1), mean, torch.ones_like(mean[:, :1])], 1)
-    return flat.gather(1, _layout(mean.shape[1], mean.device).expand(len(mean), -1))
+    return _in_strips(flat.gather(1, _layout(mean.shape[1], mean.device).expand(len(mean), -1)))
 
 
 def point_moments(mean: Tensor) -> Tensor:
     """The packed E[w wᵀ] of vectors that are known exactly."""
-    return outer_products(_design(mean))
+    return _in_strips(outer_products(_design(mean))).contiguous()
+
+
+def _summed(
+    ratings: SparseRows, moments: Tensor, d: int, shard: tuple[int, int]
+) -> Iterator[tuple[slice, SparseRows, Tensor]]:
+    """Blocks of rows, each with its `[rows, (d + 1)(d + 2) / 2]` sums of the other's moments."""
+    size = max(1, BLOCK_CELLS // d**2)
+    for outer, part in ratings.blocks(BLOCKS_A_PASS * size, shard):
+        sums = torch.cat([part.sum(strip) for strip in moments], 1)[:, : (d + 1) * (d + 2) // 2]
+        for rows, block in part.blocks(size, (0, 1)):
+            yield slice(outer.start + rows.start, outer.start + rows.stop), block, sums[rows]
 
 
 def update_side(
@@ -98,11 +125,11 @@ def update_side(
     pull, precision = (prior.mean @ precision).to(dtype), precision.to(dtype)
     design = _design(other_mean)
     mean = other_mean.new_zeros(len(ratings), d)
-    moments = other_mean.new_zeros(len(ratings), other_moments.shape[1])
+    moments = other_mean.new_zeros(len(other_moments), len(ratings), other_moments.shape[2])
     uncertainty, error = other_mean.new_zeros(d, d), other_mean.new_zeros(())
     identity = torch.eye(d, dtype=dtype, device=mean.device)
-    for rows, block in ratings.blocks(BLOCK_CELLS // d**2, shard):
-        sums, weighted = block.sum(other_moments), block.sum(design, block.values)
+    for rows, block, sums in _summed(ratings, other_moments, d, shard):
+        weighted = block.sum(design, block.values)
         gram, target = unpack(sums[:, :size]), weighted[:, :d] - sums[:, size:-1]
         system = gram + precision
         # Lifting the diagonal by a few roundings keeps the system positive definite.
@@ -113,7 +140,7 @@ def update_side(
         inverse = root.mT @ root
         x = (inverse * (target + pull[rows])[:, None, :]).sum(2)
         covariance = inverse.mul_(noise)
-        mean[rows], moments[rows] = x, _moments(x, covariance)
+        mean[rows], moments[:, rows] = x, _moments(x, covariance)
         uncertainty += ((block.counts > 0).to(dtype) @ covariance.flatten(1)).view(d, d)
         error += block.values.to(dtype).square().sum() + (sums[:, -1] - 2 * weighted[:, d]).sum()
         error += (x * ((gram * x[:, None, :]).sum(2) - 2 * target)).sum()

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
+from scmc_models import variational
 from scmc_models.mf import MatrixFactorization
 from scmc_models.sparse import both_sides, pack, unpack
 from scmc_models.variational import Prior, point_moments, update_side
@@ -24,11 +25,15 @@ def rmse(model, rows, cols, values):
     return float((predict_entries(model, rows, cols) - values).square().mean().sqrt())
 
 
-def test_an_update_matches_the_posterior_written_out_entry_by_entry():
+@pytest.mark.parametrize(("d", "cells"), [(3, 1000), (12, 1000), (12, 1)])
+def test_an_update_matches_the_posterior_written_out_entry_by_entry(d, cells, monkeypatch):
+    """With 12 dimensions the moments fill two strips, and with one cell each row is a block."""
+    monkeypatch.setattr(variational, "BLOCK_CELLS", cells)
+    monkeypatch.setattr(variational, "BLOCKS_A_PASS", 2)
     random = np.random.default_rng(0)
     ratings = Ratings.from_dense(low_rank((6, 5), 2, 0.6, 0.3)[1])
     by_user, by_item = both_sides(ratings, ratings.values, torch.device("cpu"))
-    d, noise = 3, 0.4
+    noise = 0.4
     prior = Prior(torch.from_numpy(random.normal(size=(6, d))), torch.eye(d).double() + 0.3)
     # A first update gives the items a covariance, which the second must account for.
     start = torch.from_numpy(random.normal(size=(6, d)))
@@ -36,7 +41,8 @@ def test_an_update_matches_the_posterior_written_out_entry_by_entry():
     items = update_side(by_item, start, point_moments(start), item_prior, noise, (0, 1))
     users = update_side(by_user, items.mean, items.moments, prior, noise, (0, 1))
 
-    second = unpack(items.moments).numpy()  # of [1, factors, bias]
+    packed = torch.cat(list(items.moments), 1)[:, : (d + 1) * (d + 2) // 2]
+    second = unpack(packed).numpy()  # of [1, factors, bias]
     precision, error = np.linalg.inv(prior.covariance.numpy()), 0.0
     for user in range(6):
         mine = ratings.rows == user
@@ -52,7 +58,7 @@ def test_an_update_matches_the_posterior_written_out_entry_by_entry():
             error += value**2 - 2 * value * x @ second[item, 0] + x @ second[item] @ x
             error += (covariance * second[item, :d, :d]).sum()
     assert float(users.squared_error) == pytest.approx(error, rel=1e-9)
-    assert torch.equal(pack(unpack(items.moments)), items.moments)
+    assert torch.equal(pack(unpack(packed)), packed)
 
 
 @pytest.mark.parametrize(
