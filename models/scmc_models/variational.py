@@ -73,9 +73,9 @@ def _design(mean: Tensor) -> Tensor:
 
 
 def _in_strips(packed: Tensor) -> Tensor:
-    """`[rows, size]` as `[strips, rows, width]`, with a width that suits vector registers."""
+    """`[rows, size]` as `[strips, rows, width]`, with the least padding."""
     strips = -(-packed.shape[1] // STRIP)
-    width = -(-packed.shape[1] // (8 * strips)) * 8
+    width = -(-packed.shape[1] // strips)
     return (
         pad(packed, (0, strips * width - packed.shape[1])).unflatten(1, (-1, width)).movedim(1, 0)
     )
