@@ -105,6 +105,8 @@ def _movielens(quick: bool) -> Results:
     results = [("Surprise's tuned SVD", peer.describe() if peer else missing)]
     results.append(("mf", _fit("mf", base, test).describe(peer)))
     results.append(("mf, to Surprise's RMSE", _race(base, test, peer) if peer else missing))
+    results.append(("mf, pattern_rank=0", _fit("mf", base, test, pattern_rank=0).describe(peer)))
+    results.append(("als", _fit("als", base, test).describe(peer)))
     options, note = ({"epochs": 3}, ", 3 epochs") if quick else ({}, "")
     results += [(name + note, _fit(name, base, test, **options).describe(peer)) for name in DEEP]
     results.append((f"ncf{note}, films with no rating", _cold_films(base, test, **options)))
