@@ -4,6 +4,7 @@ import itertools
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any, Self
 
@@ -168,14 +169,13 @@ class GroupPredictor:
         else:
             cols = about.col_ids.locate(_listed(candidates)).unique().to(layer.device)
         groups = open_groups(layer, members, cols)
-        region = layer.aggregate(groups, strategy, alpha, one_sided=one_sided, snap=snap)
+        ask = partial(
+            layer.aggregate, groups, alpha=alpha, one_sided=one_sided, snap=snap, check="model"
+        )
+        region = ask(strategy)
         keep = torch.ones_like(region.unbounded)
         if everyone_at_least is not None:
-            least = region
-            if strategy != "least_misery":
-                least = layer.aggregate(
-                    groups, "least_misery", alpha, one_sided=one_sided, snap=snap
-                )
+            least = region if strategy == "least_misery" else ask("least_misery")
             keep = (least.lower >= everyone_at_least) & ~least.unbounded
         at = best_first(region, keep, top)
         if not len(at):

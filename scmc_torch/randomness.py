@@ -28,11 +28,11 @@ def generator(seed: int | None, purpose: str) -> torch.Generator:
 def scramble(keys: Tensor) -> Tensor:
     """Hash int64 keys with the SplitMix64 finaliser. The masks make its shifts logical."""
     x = keys + -0x61C8864680B583EB
-    x = (x ^ ((x >> 30) & (2**34 - 1))) * -0x40A7B892E31B1A47
-    x = (x ^ ((x >> 27) & (2**37 - 1))) * -0x6B2FB644ECCEEE15
-    return x ^ ((x >> 31) & (2**33 - 1))
+    x.bitwise_xor_((x >> 30).bitwise_and_(2**34 - 1)).mul_(-0x40A7B892E31B1A47)
+    x.bitwise_xor_((x >> 27).bitwise_and_(2**37 - 1)).mul_(-0x6B2FB644ECCEEE15)
+    return x.bitwise_xor_((x >> 31).bitwise_and_(2**33 - 1))
 
 
 def keyed_uniform(keys: Tensor) -> Tensor:
     """One float64 strictly between 0 and 1 for each key, a function of that key alone."""
-    return ((scramble(keys) & (2**52 - 1)).double() + 0.5) * 2.0**-52
+    return scramble(keys).bitwise_and_(2**52 - 1).double().add_(0.5).mul_(2.0**-52)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NoReturn, Self
+from typing import Any, Literal, NoReturn, Self
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ from scmc_torch.rules.aggregate import Aggregate, aggregate
 __all__ = ["ConformalLayer"]
 
 Scorer = Rule | Aggregate
+Check = bool | Literal["model"]
 
 
 def _by_size(groups: Groups, chunk: int) -> Iterator[tuple[slice | Tensor, int]]:
@@ -104,7 +105,7 @@ class ConformalLayer(Part):
         return self.values.device
 
     def forward(
-        self, groups: Groups, alpha: float = 0.1, *, snap: bool = False, check: bool = True
+        self, groups: Groups, alpha: float = 0.1, *, snap: bool = False, check: Check = True
     ) -> Region:
         """A joint region for each group's ratings.
 
@@ -113,7 +114,8 @@ class ConformalLayer(Part):
             alpha: The miscoverage level.
             snap: Round the bounds inward to the grid of the ratings. Coverage is unchanged.
             check: Refuse bad queries and a changed model. Each check reads one flag back from the
-                device; without them, a batch of one size reads nothing back.
+                device; without them, a batch of one size reads nothing back. `"model"` leaves out
+                only the check of the queries, for those known to be `askable`.
         """
         return self._answer(self.rule, groups, alpha, snap, check)
 
@@ -125,7 +127,7 @@ class ConformalLayer(Part):
         *,
         one_sided: bool = False,
         snap: bool = False,
-        check: bool = True,
+        check: Check = True,
     ) -> Region:
         """An interval for each group's `average`, `least_misery` or `most_pleasure`.
 
@@ -183,11 +185,11 @@ class ConformalLayer(Part):
 
     @torch.no_grad()
     def _answer(
-        self, scorer: Scorer, groups: Groups, alpha: float, snap: bool, check: bool
+        self, scorer: Scorer, groups: Groups, alpha: float, snap: bool, check: Check
     ) -> Region:
         alpha, groups = check_alpha(alpha), self._accept(groups)
         if check:
-            self.forecaster.check_unchanged(asked=len(groups))
+            self.forecaster.check_unchanged(asked=groups.rows.numel())
         strategy = scorer.strategy if isinstance(scorer, Aggregate) else None
         shape = groups.cols.shape if strategy else groups.rows.shape
         center, lower, upper = (self.values.new_empty(shape) for _ in range(3))
@@ -203,7 +205,7 @@ class ConformalLayer(Part):
         for part, size in _by_size(groups, entries // self.group_size):
             rows, cols = groups.rows[part, :size], groups.cols[part]
             members = rows.T.contiguous()
-            if check:
+            if check and check != "model":
                 self._check_entries(members, cols)
             outputs = self.forecaster(rows, cols)
             if check:
