@@ -16,7 +16,7 @@ from torch import Tensor
 from scmc_torch.checks import quote
 from scmc_torch.errors import InputError, UnknownIdError
 
-__all__ = ["PLAIN_INTEGER", "Ids", "composed", "look_alike", "place_ids"]
+__all__ = ["PLAIN_INTEGER", "Ids", "composed", "factorize", "look_alike", "place_ids"]
 
 PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 """Text that survives a round trip through int64 unchanged."""
@@ -37,6 +37,16 @@ def look_alike(texts: pd.Index) -> pd.Index:
         values = [unicodedata.normalize("NFKC", text).encode(errors="replace") for text in values]
     keys = pc.utf8_trim(pc.utf8_lower(pa.array(values, pa.large_utf8())), ". ")
     return pd.Index(pc.replace_substring(keys, " ", "").to_pandas())
+
+
+def factorize(values: Any) -> tuple[np.ndarray, Any]:
+    """`pd.factorize`, except that text does not end at a NUL, as it does in pandas 2."""
+    dtype = getattr(values, "dtype", None)
+    if not (pd.api.types.is_object_dtype(dtype) or getattr(dtype, "storage", None) == "python"):
+        return pd.factorize(values)
+    # One gap among the texts makes pandas hash them as Python objects.
+    codes, distinct = pd.factorize(np.append(np.asarray(values, object), np.array([None])))
+    return codes[:-1], distinct
 
 
 def _text(value: Any) -> str:
@@ -99,7 +109,7 @@ class Ids:
         Ids are sorted, so positions depend on neither the order nor the source of the rows.
         """
         try:
-            codes, distinct = pd.factorize(values)
+            codes, distinct = factorize(values)
         except (TypeError, NotImplementedError) as error:
             raise InputError(f"{role} ids must be numbers or text: {error}") from None
         if (codes < 0).any():

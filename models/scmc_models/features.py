@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 import torch
 from numpy.typing import NDArray
 from pandas.api import types
@@ -108,8 +110,7 @@ def _as_numbers(column: pd.Series) -> pd.Series | None:
     if kind == "period":
         column, kind = column.astype("period[D]").dt.to_timestamp(), "datetime"
     if kind in ("datetime64", "datetime", "date"):
-        times = pd.to_datetime(column, utc=True, errors="coerce")
-        return (times - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
+        return _days(column)
     if kind in ("timedelta64", "timedelta"):
         return pd.to_timedelta(column) / pd.Timedelta(days=1)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
@@ -120,8 +121,19 @@ def _as_numbers(column: pd.Series) -> pd.Series | None:
     if numbers.notna().mean() >= NUMERIC_SHARE:
         return numbers
     if text.str.match(r"\d{4}-\d\d-\d\d").mean() >= NUMERIC_SHARE:
-        return _as_numbers(pd.to_datetime(text, utc=True, errors="coerce", format="ISO8601"))
+        return _days(text, "ISO8601")
     return None
+
+
+def _days(column: pd.Series, form: str | None = None) -> pd.Series:
+    """Days since 1970, or NaN for what is no time."""
+    times = pd.to_datetime(column, utc=True, errors="coerce", format=form)
+    days = (times - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
+    # pandas 2 parses only the years from 1677 to 2262.
+    lost = column[days.isna()].astype(str).str[:10]
+    dates = pc.strptime(pa.array(lost, pa.string()), "%Y-%m-%d", "s", error_is_null=True)
+    seconds = dates.cast(pa.int64()).to_numpy(zero_copy_only=False)
+    return days.fillna(pd.Series(seconds / 86_400, lost.index))
 
 
 def _encode_numbers(column: pd.Series, n_numeric: int) -> _Column:

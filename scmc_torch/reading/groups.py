@@ -13,6 +13,7 @@ from scmc_torch.checks import quote
 from scmc_torch.columns import ColumnName, find_column, listed, locate_column, plain_name, role_of
 from scmc_torch.display import unguard_formula
 from scmc_torch.errors import InputError, LimitError, ReadError
+from scmc_torch.ids import factorize
 from scmc_torch.reading.cells import Cells, read_ids
 from scmc_torch.reading.grid import Grid, cut, matches
 from scmc_torch.reading.source import FileLike, load_source
@@ -186,8 +187,8 @@ def read_groups(
     targets = _ids(table.column(grid, single), one, guarded)
     groups = np.arange(len(grid))
     if label is not None:  # the same group may be asked about several items
-        labels = pd.factorize(_ids(table.column(grid, label), "group", False))[0]
-        groups = pd.factorize(labels * len(grid) + pd.factorize(targets)[0])[0]
+        labels = factorize(_ids(table.column(grid, label), "group", False))[0]
+        groups = pd.factorize(labels * len(grid) + factorize(targets)[0])[0]
     sizes, firsts = np.bincount(groups[rows]), np.unique(groups, return_index=True)[1]
     if sizes.max() > limits.MAX_GROUP_SIZE:
         problem = f"a group is limited to {limits.MAX_GROUP_SIZE} {many}s, got {sizes.max():,}"

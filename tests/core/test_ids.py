@@ -54,8 +54,9 @@ def test_encoding_depends_on_neither_order_nor_type():
             assert (list(map(str, ids)), positions.tolist()) == (["9", "10"], [1, 0, 1])
 
 
-def test_ids_that_differ_after_a_nul_stay_apart():
-    ids, positions = Ids.encode(pd.Series(["a\0b", "a\0c", "a"], dtype=object), "user")
+@pytest.mark.parametrize("dtype", [object, "string[python]", "string[pyarrow]"])
+def test_ids_that_differ_after_a_nul_stay_apart(dtype):
+    ids, positions = Ids.encode(pd.Series(["a\0b", "a\0c", "a"], dtype=dtype), "user")
     assert (len(ids), positions.tolist()) == (3, [1, 2, 0])
 
 

@@ -67,6 +67,7 @@ DAYS = pd.Timestamp("1990-01-01") + pd.to_timedelta(STEPS**2, unit="D")
         DAYS.strftime("%Y-%m-%d"),
         DAYS - DAYS[0],
         [datetime.date(1500 + int(step), 1, 1) for step in STEPS],
+        [f"{1500 + 10 * step}-01-01" for step in STEPS],
     ],
 )
 def test_only_the_order_of_numbers_and_times_matters(column):
