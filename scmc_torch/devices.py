@@ -16,7 +16,8 @@ Device = torch.device | str | None
 @contextmanager
 def on_cpu() -> Iterator[None]:
     """Make new tensors on the CPU, whatever default device the caller has set."""
-    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+    # In torch 2.6, `get_default_device` misses a `with torch.device(...)` block.
+    with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
         yield
 
 
