@@ -55,5 +55,5 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
         path = Path(folder) / "ratings.csv"
         for label, table in _tables(n).items():
             pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(quoting_style="none"))
-            results.append((f"read {n:,} rows, {label}", _compare(path, repeats=3)))
+            results.append((f"read {n:,} rows, {label}", _compare(path, repeats=2 if quick else 7)))
     return results

@@ -21,7 +21,7 @@ from scmc_torch.reading.table import Table
 __all__ = ["regular_columns"]
 
 _BLOCK = 2**22
-_CACHED = 100_000  # bytes whose temporary arrays stay in the cache
+_CACHED = 400_000  # bytes whose temporary arrays stay in the cache
 _MAX_WIDTH = 1000
 _MAX_THREADS = 8
 
