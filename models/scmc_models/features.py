@@ -131,8 +131,11 @@ def _days(column: pd.Series, form: str | None = None) -> pd.Series:
     days = (times - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
     # pandas 2 parses only the years from 1677 to 2262.
     lost = column[days.isna()].astype(str).str[:10]
-    dates = pc.strptime(pa.array(lost, pa.string()), "%Y-%m-%d", "s", error_is_null=True)
-    seconds = dates.cast(pa.int64()).to_numpy(zero_copy_only=False)
+    lost = lost[(lost < "1678") | (lost >= "2262")]
+    texts = pa.array(lost, pa.string())
+    dates = pc.strptime(texts, "%Y-%m-%d", "s", error_is_null=True)
+    real = pc.equal(dates.cast(pa.date32()).cast(pa.string()), texts)  # 31 February rolls over
+    seconds = pc.if_else(real, dates.cast(pa.int64()), None).to_numpy(zero_copy_only=False)
     return days.fillna(pd.Series(seconds / 86_400, lost.index))
 
 

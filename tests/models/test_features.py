@@ -74,6 +74,12 @@ def test_only_the_order_of_numbers_and_times_matters(column):
     np.testing.assert_array_equal(table({"x": column}).values, table({"x": STEPS}).values)
 
 
+@pytest.mark.parametrize("bad", ["2021-02-31", "1500-02-31", "2021-01-05 25:00", "unknown"])
+def test_an_impossible_date_is_a_gap(bad):
+    found = table({"x": [*DAYS.strftime("%Y-%m-%d"), bad]})
+    np.testing.assert_allclose(found.values.sum(1), [1] * len(DAYS) + [0], atol=1e-6)
+
+
 def test_a_stray_word_among_numbers_is_a_gap():
     found = table({"year": [*map(str, range(1950, 1990)), "unknown"]})
     assert found.shape == (41, KNOTS)
