@@ -84,11 +84,11 @@ class Forecaster(Part):
         return as_forecast(self.rows[:, :size], self.cols, self.outputs[:, :size])
 
     def check_unchanged(self, thorough: bool = False, asked: int = 0) -> None:
-        """Compare calibration outputs: all of them, or a share that suits `asked` entries."""
+        """Compare calibration outputs: all of them, or a share that suits `asked` groups."""
         versions, (n, size) = self._versions(), self.rows.shape
         part = slice(None)
         if versions and versions == self.verified and not thorough:
-            part = slice(self.cursor, self.cursor + max(_PROBE, asked // 16) // size)
+            part = slice(self.cursor, self.cursor + max(_PROBE // size, asked // 8))
             self.cursor = part.stop if part.stop < n else 0
         change = (self(self.rows[part], self.cols[part]) - self.outputs[part]).abs().max()
         if not change <= self.tolerance:

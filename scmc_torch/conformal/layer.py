@@ -189,7 +189,7 @@ class ConformalLayer(Part):
     ) -> Region:
         alpha, groups = check_alpha(alpha), self._accept(groups)
         if check:
-            self.forecaster.check_unchanged(asked=groups.rows.numel())
+            self.forecaster.check_unchanged(asked=len(groups))
         strategy = scorer.strategy if isinstance(scorer, Aggregate) else None
         shape = groups.cols.shape if strategy else groups.rows.shape
         center, lower, upper = (self.values.new_empty(shape) for _ in range(3))
