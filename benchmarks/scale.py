@@ -1,7 +1,6 @@
 """`fit` with its defaults on one and ten million ratings, each in a process of its own."""
 
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ from unittest import mock
 
 import torch
 
-from benchmarks.measuring import apart, best_time, peak_mib
+from benchmarks.measuring import apart, best_time, peak_mib, timed
 from scmc_torch import Ratings, simulate
 from scmc_torch.completer import predict_entries
 from scmc_trainers import fitting
@@ -28,15 +27,12 @@ def _measure(size: tuple[int, int, int], path: Path) -> dict[str, float]:
     ratings, found, train = Ratings(*torch.load(path), size[:2]), {}, fitting.train_with_holdout
 
     def timed_training(*arguments: Any, **keywords: Any) -> Any:
-        begin = time.perf_counter()
-        trained = train(*arguments, **keywords)
-        found["training"] = time.perf_counter() - begin
+        trained, found["training"], _ = timed(partial(train, *arguments, **keywords))
         return trained
 
     with mock.patch.object(fitting, "train_with_holdout", timed_training):
-        begin = time.perf_counter()
-        predictor = fitting.fit(ratings, group_size=K, seed=0, progress=False, device="cpu")
-        found["fit"] = time.perf_counter() - begin
+        job = partial(fitting.fit, ratings, group_size=K, seed=0, progress=False, device="cpu")
+        predictor, found["fit"], _ = timed(job)
     found["memory"] = peak_mib() / 2**10
     numbers = torch.rand(len(ratings))
     found["sort"] = best_time(numbers.sort, 3)

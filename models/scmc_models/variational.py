@@ -96,7 +96,7 @@ def _summed(
     ratings: SparseRows, moments: Tensor, d: int, shard: tuple[int, int]
 ) -> Iterator[tuple[slice, SparseRows, Tensor]]:
     """Blocks of rows, each with its `[rows, (d + 1)(d + 2) / 2]` sums of the other's moments."""
-    size = max(1, BLOCK_CELLS // d**2)
+    size = BLOCK_CELLS // d**2
     for outer, part in ratings.blocks(BLOCKS_A_PASS * size, shard):
         sums = torch.cat([part.sum(strip) for strip in moments], 1)[:, : (d + 1) * (d + 2) // 2]
         for rows, block in part.blocks(size, (0, 1)):

@@ -45,8 +45,7 @@ class Cells:
 
     def distinct(self) -> tuple[pa.Array, np.ndarray]:
         """The distinct texts, trimmed, and which of them each cell has."""
-        known = pa.types.is_dictionary(self.texts.type)
-        encoded = self.texts if known else self.texts.dictionary_encode()
+        encoded = self.texts.dictionary_encode()
         chunks = getattr(encoded, "chunks", [encoded])  # which share one dictionary
         return trim(chunks[-1].dictionary), np.concatenate([chunk.indices for chunk in chunks])
 
