@@ -10,7 +10,7 @@ from torch import Tensor
 
 from benchmarks.recommenders import RECOMMENDERS, split_at_random
 from scmc_torch import Ratings, read_ratings, simulate
-from scmc_torch.conformal import find_leak
+from scmc_torch.checks import find_leak
 
 USERS = {"ml-100k/u.data": 943, "ml-latest-small/ratings.csv": 100}
 """How many users to take from each file. The neighbourhood models are quadratic in its items."""

@@ -24,7 +24,7 @@ from typing import Any
 import pandas as pd
 
 from scmc_torch import GroupPredictor, InputError, Ratings, ScmcWarning, UnknownIdError, load
-from scmc_torch.predicting import can_update
+from scmc_torch.updating import can_update
 
 MAX_BODY_BYTES = 1 << 20
 

@@ -1,12 +1,11 @@
 """Structured conformalized matrix completion: ratings, splits, weights and regions."""
 
-from importlib import import_module
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from scmc_torch._internal import aliases
-from scmc_torch.conformal.calibration import calibrate
-from scmc_torch.conformal.diagnostics import Diagnostics
+from scmc_torch import _old_paths
+from scmc_torch._internal import OldPaths
+from scmc_torch.calibration.calibrate import calibrate
 from scmc_torch.conformal.guarantee import Guarantee
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.region import Region
@@ -23,8 +22,10 @@ from scmc_torch.errors import (
     StaleModelError,
     UnknownIdError,
 )
-from scmc_torch.predicting import CoverageReport, GroupPredictor, conformalize, load
-from scmc_torch.predicting.tabulated import conformalize_predictions
+from scmc_torch.monitoring import CoverageReport
+from scmc_torch.monitoring.diagnostics import Diagnostics
+from scmc_torch.predicting import GroupPredictor, conformalize, load
+from scmc_torch.predicting.from_predictions import conformalize_predictions
 from scmc_torch.reading import (
     read_features,
     read_groups,
@@ -101,11 +102,8 @@ __all__ = [
 
 __version__ = version("scmc-torch")
 
-aliases.install()
+_OLD_PATHS = OldPaths(__name__, _old_paths.MOVED)
+_OLD_PATHS.install(_old_paths.NAMES)
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for an old module
-
-    def __getattr__(name: str) -> Any:
-        if name not in aliases.MOVED:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return import_module(f"{__name__}.{name}")
+    __getattr__ = _OLD_PATHS.attribute

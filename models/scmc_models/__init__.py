@@ -1,13 +1,17 @@
 """Completers, as Lightning modules."""
 
-from scmc_models.als import ALS
-from scmc_models.attention import Attention
-from scmc_models.autoencoder import Autoencoder
-from scmc_models.base import Completer
-from scmc_models.mf import MatrixFactorization
-from scmc_models.ncf import NCF
-from scmc_models.nnm import NNM
-from scmc_models.svt import SVT
+from typing import TYPE_CHECKING
+
+from scmc_models._old_paths import MOVED
+from scmc_models.attention.model import Attention
+from scmc_models.factorization.als import ALS
+from scmc_models.factorization.mf import MatrixFactorization
+from scmc_models.factorization.nnm import NNM
+from scmc_models.factorization.svt import SVT
+from scmc_models.neural.autoencoder import Autoencoder
+from scmc_models.neural.ncf import NCF
+from scmc_models.shared.base import Completer
+from scmc_torch._internal import OldPaths
 
 __all__ = [
     "ALS",
@@ -19,3 +23,9 @@ __all__ = [
     "Completer",
     "MatrixFactorization",
 ]
+
+_OLD_PATHS = OldPaths(__name__, MOVED)
+_OLD_PATHS.install()
+
+if not TYPE_CHECKING:  # a type checker would take any misspelt name for an old module
+    __getattr__ = _OLD_PATHS.attribute

@@ -1,5 +1,6 @@
 """What the three packages share and users should not call: checks, devices, seeds and text."""
 
+from scmc_torch._internal.aliases import OldPaths
 from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.checks import (
     as_indices,
@@ -32,6 +33,7 @@ __all__ = [
     "GLOBAL_STATE_LOCK",
     "OVERSAMPLING",
     "Device",
+    "OldPaths",
     "as_indices",
     "as_tensor",
     "check_alpha",

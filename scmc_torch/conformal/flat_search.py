@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import gather
-from scmc_torch.conformal.audiences import Audience
+from scmc_torch.calibration.audiences import Audience
 from scmc_torch.conformal.prefix_sums import Columns, Table, make_table, thresholds
 from scmc_torch.splits.pool import Cut
 

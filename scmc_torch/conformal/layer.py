@@ -10,17 +10,17 @@ from torch import Tensor
 from scmc_torch._internal.buffers import BufferModule, expect, without_autograd
 from scmc_torch._internal.caching import Cache
 from scmc_torch._internal.checks import check_alpha, check_count, check_range
+from scmc_torch.calibration.chance import chances, check_rating
+from scmc_torch.calibration.held_out import Record, SetAside
+from scmc_torch.calibration.registry import Routes
+from scmc_torch.calibration.scored_groups import Calibration, Scorer
 from scmc_torch.completer import Model
-from scmc_torch.conformal.calibrated import Calibration, Scorer
-from scmc_torch.conformal.chance import chances, check_rating
 from scmc_torch.conformal.conformal_weights import ConformalWeights
 from scmc_torch.conformal.forecasts import Forecaster, as_forecast, check_finite
-from scmc_torch.conformal.members import MemberSampler
+from scmc_torch.conformal.member_sampler import MemberSampler
 from scmc_torch.conformal.metadata import LayerMetadata
 from scmc_torch.conformal.region import Region
-from scmc_torch.conformal.routes import Routes
 from scmc_torch.conformal.search import QuantileSearch
-from scmc_torch.conformal.set_aside import Record, SetAside
 from scmc_torch.data.groups import Groups, has_repeats, repeats
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.errors import InputError, ModelError, warn

@@ -4,7 +4,7 @@ An item passes from the `catalogue` through a cheap first cut to a group's short
 groups whose own item passes too are the `contenders`, and a `picker` calibrates on those.
 """
 
-from scmc_torch.picks.picker import Picker
+from scmc_torch.picks.plans import Picker
 from scmc_torch.picks.ranking import Ranked, Request, rank
 
 __all__ = ["Picker", "Ranked", "Request", "rank"]

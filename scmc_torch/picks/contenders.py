@@ -11,7 +11,7 @@ from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect, gather
 from scmc_torch._internal.checks import check_count
-from scmc_torch.conformal.audiences import Audience
+from scmc_torch.calibration.audiences import Audience
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.picks.catalogue import Catalogue, Shelf
 from scmc_torch.picks.shortlists import Order, places_of_own_items

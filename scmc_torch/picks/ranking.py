@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import gather, without_autograd
+from scmc_torch.calibration.chance import chances, cut_point
 from scmc_torch.completer import evaluating
-from scmc_torch.conformal.chance import chances, cut_point
 from scmc_torch.conformal.guarantee import Guarantee
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.metadata import split_endless, steps_per_level
 from scmc_torch.data.groups import Groups
 from scmc_torch.picks.catalogue import CELLS, Shelf
-from scmc_torch.picks.picker import Picker, PickPlan
+from scmc_torch.picks.plans import Picker, PickPlan
 from scmc_torch.picks.shortlists import Order, batch_size, shortlist
 from scmc_torch.rules.aggregate import Aggregate, aggregate
 from scmc_torch.rules.laws import Law

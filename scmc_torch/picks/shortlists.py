@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scmc_torch.conformal.calibrated import LAW_ENTRIES
+from scmc_torch.calibration.scored_groups import LAW_ENTRIES
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.picks.catalogue import Shelf
 from scmc_torch.rules import Forecast

@@ -1,18 +1,7 @@
-"""What users ask of a conformal layer, by their own ids."""
+"""Ids in, frames out: what users ask of a conformal layer."""
 
-from scmc_torch.predicting.conformalizing import conformalize
-from scmc_torch.predicting.intervals import independent_groups
-from scmc_torch.predicting.monitoring import CoverageReport
+from scmc_torch.predicting.from_model import conformalize
 from scmc_torch.predicting.predictor import GroupPredictor, load
 from scmc_torch.predicting.titles import titles_in
-from scmc_torch.predicting.updating import can_update
 
-__all__ = [
-    "CoverageReport",
-    "GroupPredictor",
-    "can_update",
-    "conformalize",
-    "independent_groups",
-    "load",
-    "titles_in",
-]
+__all__ = ["GroupPredictor", "conformalize", "load", "titles_in"]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scmc_torch.conformal.chance import check_rating
+from scmc_torch.calibration.chance import check_rating
+from scmc_torch.calibration.recalibrate import need_pool
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.region import Region
-from scmc_torch.conformal.reopening import need_pool
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.errors import InputError

@@ -9,30 +9,30 @@ from torch import Tensor, nn
 
 from scmc_torch._internal.checks import quote
 from scmc_torch._internal.devices import Device, pick_device
+from scmc_torch.calibration.recalibrate import recalibrate
 from scmc_torch.completer import Model, Rescaled
-from scmc_torch.conformal.diagnostics import Diagnostics, diagnose
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.region import Region
-from scmc_torch.conformal.reopening import recalibrate
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.data.titles import align_titles
 from scmc_torch.errors import InputError, warn
-from scmc_torch.predicting.answering import Batch
-from scmc_torch.predicting.marking import mark_queries, wants_marks
-from scmc_torch.predicting.monitoring import CoverageReport, check_coverage
+from scmc_torch.monitoring.coverage_check import CoverageReport, check_coverage
+from scmc_torch.monitoring.diagnostics import Diagnostics, diagnose
+from scmc_torch.monitoring.sensitivity import sensitivity
+from scmc_torch.predicting.bad_queries import mark_queries, wants_marks
+from scmc_torch.predicting.batch import Batch
+from scmc_torch.predicting.frames import make_request
 from scmc_torch.predicting.named_groups import known_groups
 from scmc_torch.predicting.queries import as_list, encode
-from scmc_torch.predicting.ranking import make_request
-from scmc_torch.predicting.recommending import Recommender
-from scmc_torch.predicting.sensitivity import sensitivity
+from scmc_torch.predicting.recommender import Recommender
 from scmc_torch.predicting.titles import grown_titles, locate_titles, titles_in
-from scmc_torch.predicting.updating import update_layer
 from scmc_torch.rules import Rule
 from scmc_torch.splits.split import Split
 from scmc_torch.storage import PathOrFile, read_layer, write_layer
 from scmc_torch.storage.tables import PredictionTable
+from scmc_torch.updating.updated_layer import update_layer
 
 __all__ = ["GroupPredictor", "load"]
 

@@ -14,7 +14,7 @@ from scmc_torch.data.groups import Groups, repeats
 from scmc_torch.data.ids import Ids
 from scmc_torch.errors import InputError, UnknownIdError
 from scmc_torch.predicting.named_groups import with_named_groups
-from scmc_torch.predicting.updating import can_update
+from scmc_torch.updating.updated_layer import can_update
 
 __all__ = [
     "as_list",

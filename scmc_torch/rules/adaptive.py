@@ -11,8 +11,8 @@ from scmc_torch.rules.base import Evidence, Forecast, Rule
 from scmc_torch.rules.fixed import Cube
 from scmc_torch.rules.learning import examples
 from scmc_torch.rules.levels import OwnLevels
+from scmc_torch.rules.model_hooks import has_own_spread, own_levels
 from scmc_torch.rules.ordinal import LearnedLevels
-from scmc_torch.rules.reach import has_own_spread, own_levels
 from scmc_torch.rules.scaled import LearnedSpread, OwnSpread
 
 __all__ = ["Adaptive"]

@@ -11,7 +11,7 @@ from scmc_torch._internal.buffers import BufferModule
 from scmc_torch.completer import Model
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.rules.laws import Law, NormalLaw, aggregate
-from scmc_torch.rules.reach import predict_reach
+from scmc_torch.rules.model_hooks import predict_reach
 
 __all__ = ["Evidence", "Forecast", "Rule"]
 

@@ -12,7 +12,7 @@ from scmc_torch.completer import Model
 from scmc_torch.errors import InputError
 from scmc_torch.rules.base import Forecast, Rule
 from scmc_torch.rules.laws import LatticeLaw, Law, running
-from scmc_torch.rules.reach import MAX_OWN_LEVELS, predict_probabilities
+from scmc_torch.rules.model_hooks import MAX_OWN_LEVELS, predict_probabilities
 
 __all__ = ["LevelRule", "OwnLevels"]
 

@@ -22,7 +22,7 @@ from scmc_torch.rules.learning import (
     rewritten,
     within_experience,
 )
-from scmc_torch.rules.reach import predict_reach
+from scmc_torch.rules.model_hooks import predict_reach
 
 __all__ = ["LearnedSpread", "OwnSpread"]
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.randomness import derive_seed, keyed_uniform
+from scmc_torch.splits.column_rates import ceiling
 from scmc_torch.splits.pool import Cut, Pool
-from scmc_torch.splits.rates import ceiling
 from scmc_torch.weights.forms import ProductWeights
 from scmc_torch.weights.sampling_model import SamplingModel
 

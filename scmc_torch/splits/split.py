@@ -13,7 +13,7 @@ from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings, check_ratings
 from scmc_torch.errors import InputError
-from scmc_torch.splits.eligibility import arrivals, choose_rate
+from scmc_torch.splits.balanced_rate import arrivals, choose_rate
 from scmc_torch.splits.known_groups import KnownGroups
 from scmc_torch.splits.pool import Pool
 from scmc_torch.weights.base import BLOCK

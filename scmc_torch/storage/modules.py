@@ -9,8 +9,8 @@ from torch import nn
 from scmc_torch._internal.buffers import expect
 from scmc_torch._internal.checks import check_count, quote
 from scmc_torch._internal.randomness import undoing_draws
+from scmc_torch.checks.leaks import Fingerprint, fingerprints, set_fingerprints
 from scmc_torch.completer import Model, Rescaled, uncompiled
-from scmc_torch.conformal.leaks import Fingerprint, fingerprints, set_fingerprints
 from scmc_torch.data.pattern import check_keys
 from scmc_torch.errors import ModelFileError
 from scmc_torch.registry import (

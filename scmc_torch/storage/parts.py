@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
+from scmc_torch.calibration.held_out import SetAside
+from scmc_torch.calibration.known_cells import KnownCells, KnownEvidence
 from scmc_torch.conformal.conformal_weights import ConformalWeights
-from scmc_torch.conformal.known import KnownCells, KnownEvidence
-from scmc_torch.conformal.set_aside import SetAside
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.limits import check_dense

@@ -7,8 +7,8 @@ import torch
 
 from scmc_torch._internal.buffers import expect, gather
 from scmc_torch._internal.checks import check_range
+from scmc_torch.calibration.held_out import Record, SetAside
 from scmc_torch.conformal.layer import ConformalLayer
-from scmc_torch.conformal.set_aside import Record, SetAside
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.picks import Picker
 from scmc_torch.picks.contenders import Contenders

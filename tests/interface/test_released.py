@@ -9,8 +9,7 @@ import sys
 
 import pytest
 
-from scmc_torch._internal.aliases import MOVED
-from tests.interface.pinning import RELEASED, flags, parameters, resolve
+from tests.interface.pinning import PACKAGES, RELEASED, flags, parameters, resolve
 
 RECORD = json.loads(RELEASED.read_text())
 
@@ -66,11 +65,24 @@ def test_the_comparison_notices_a_break(changed):
         assert_accepts_the_same_calls(changed, "a, b=, *, c=")
 
 
+MOVED = {
+    f"{package}.{old}": f"{package}.{new}"
+    for package in PACKAGES
+    for old, new in importlib.import_module(f"{package}._old_paths").MOVED.items()
+}
+
+
 @pytest.mark.parametrize("old", MOVED)
 def test_an_old_module_path_is_the_module_that_took_its_place(old):
-    current = importlib.import_module(f"scmc_torch.{MOVED[old]}")
-    assert importlib.import_module(f"scmc_torch.{old}") is current
-    assert current.__spec__.name == f"scmc_torch.{MOVED[old]}"
+    current = importlib.import_module(MOVED[old])
+    assert importlib.import_module(old) is current
+    assert current.__spec__.name == MOVED[old]
+
+
+def test_a_name_that_left_a_folder_is_still_found_there():
+    assert resolve("scmc_torch.conformal.calibrate") is resolve("scmc_torch.calibrate")
+    assert resolve("scmc_torch.conformal.find_leak") is resolve("scmc_torch.checks.find_leak")
+    assert resolve("scmc_torch.checks.check_alpha")(0.1) == 0.1
 
 
 def test_an_old_module_is_an_attribute_of_the_package():

@@ -4,8 +4,9 @@ from types import MappingProxyType
 import pytest
 import torch
 
-from scmc_models import crossfit, neighbours
-from scmc_models.attention import Attention
+from scmc_models.attention import examples as crossfit
+from scmc_models.attention import neighbours
+from scmc_models.attention.model import Attention
 from scmc_torch import Ratings
 from scmc_torch.completer import predict_entries
 from scmc_torch.errors import ModelError

@@ -4,7 +4,7 @@ from types import MappingProxyType
 import pytest
 import torch
 
-from scmc_models.autoencoder import Autoencoder
+from scmc_models.neural.autoencoder import Autoencoder
 from scmc_torch.data.ratings import Ratings
 from scmc_trainers.testing import CompleterContract
 from scmc_trainers.training import train

@@ -11,7 +11,7 @@ from torch.distributions import Normal, kl_divergence
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from scmc_models.embeddings import DEVIATION_UNIT, BayesianWeights, Embeddings
+from scmc_models.neural.embeddings import DEVIATION_UNIT, BayesianWeights, Embeddings
 from scmc_torch.completer import predict_entries
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError, ModelError

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from scmc_models import SVT
-from scmc_models.sparse import ratings_of
+from scmc_models.shared.sparse import ratings_of
 from scmc_torch import InputError, LimitError, ModelError, Ratings, simulate
 from scmc_torch.registry import completer_config
 from scmc_trainers.training import train

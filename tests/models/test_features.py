@@ -6,7 +6,13 @@ import pandas as pd
 import pytest
 import torch
 
-from scmc_models.features import KNOTS, MAX_CURVES, MAX_LABELS, MAX_LABELS_PER_CELL, encode_features
+from scmc_models.shared.features import (
+    KNOTS,
+    MAX_CURVES,
+    MAX_LABELS,
+    MAX_LABELS_PER_CELL,
+    encode_features,
+)
 from scmc_torch.errors import InputError
 
 

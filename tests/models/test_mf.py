@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 import torch
 
-from scmc_models import variational
-from scmc_models.mf import MatrixFactorization
-from scmc_models.sparse import both_sides, pack, unpack
-from scmc_models.variational import Prior, point_moments, update_side
+from scmc_models.factorization import variational
+from scmc_models.factorization.mf import MatrixFactorization
+from scmc_models.factorization.variational import Prior, point_moments, update_side
+from scmc_models.shared.sparse import both_sides, pack, unpack
 from scmc_torch import Ratings
 from scmc_torch.completer import predict_entries
 from scmc_trainers.training import train, train_with_holdout

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import torch
 
-from scmc_models import embeddings
-from scmc_models.ncf import NCF
+from scmc_models.neural import embeddings
+from scmc_models.neural.ncf import NCF
 from scmc_torch import load
 from scmc_torch.completer import predict_entries
 from scmc_torch.data.ratings import Ratings

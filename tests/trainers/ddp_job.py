@@ -12,8 +12,8 @@ from torchmetrics import MetricCollection
 from scmc_torch import InputError, Ratings
 from scmc_torch.completer import predict_entries
 from scmc_trainers import RegionMonitor, fit, train
-from scmc_trainers.distributed import on_first_process
-from scmc_trainers.metrics import Coverage, Width
+from scmc_trainers.evaluation.metrics import Coverage, Width
+from scmc_trainers.plumbing.distributed import on_first_process
 
 SHAPE = 60, 40
 

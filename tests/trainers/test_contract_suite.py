@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from scmc_models.base import Completer
+from scmc_models.shared.base import Completer
 from scmc_torch import ModelFileError
 from scmc_trainers import testing
 

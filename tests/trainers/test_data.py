@@ -5,7 +5,7 @@ import torch
 
 from scmc_torch import InputError, Ratings, structured_split
 from scmc_trainers import RatingsDataModule
-from scmc_trainers.data import Batches
+from scmc_trainers.plumbing.data_module import Batches
 
 
 def numbered(n_users=30, n_items=20, offset=0.0):

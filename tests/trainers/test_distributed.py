@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from scmc_trainers import fit, train
-from scmc_trainers.distributed import on_first_process, shared_seed
+from scmc_trainers.plumbing.distributed import on_first_process, shared_seed
 
 SCRIPT = Path(__file__).with_name("ddp_job.py")
 job = SimpleNamespace(**runpy.run_path(str(SCRIPT)))

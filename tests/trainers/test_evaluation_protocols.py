@@ -10,8 +10,8 @@ import torch
 
 from scmc_torch import InputError, Ratings, observe, simulate
 from scmc_trainers import evaluate, picks_table, plots, reliability_table
-from scmc_trainers.measuring.drawing import _members, _Sample
-from scmc_trainers.measuring.reliability import by_decile
+from scmc_trainers.evaluation.reliability import by_decile
+from scmc_trainers.evaluation.truth_groups import _members, _Sample
 from scmc_trainers.protocols import held_out, in_future
 
 matplotlib.use("Agg")

@@ -10,7 +10,7 @@ from torchmetrics import MetricCollection
 from scmc_torch import Groups, InputError, ModelError, Ratings, Region, ScmcWarning, conformalize
 from scmc_torch.adapters import FromFields
 from scmc_trainers import RatingsDataModule, RegionMonitor, fit, train
-from scmc_trainers.metrics import Coverage, UnboundedShare, Width
+from scmc_trainers.evaluation.metrics import Coverage, UnboundedShare, Width
 
 SHAPE = 400, 50
 HALF_WIDTH = 1.949  # two standard normal errors both lie within it with probability 0.9

@@ -24,10 +24,10 @@ from scmc_torch import (
     load,
     simulate,
 )
+from scmc_torch.checks import find_leak
 from scmc_torch.completer import predict_entries
-from scmc_torch.conformal import find_leak
 from scmc_trainers import RatingsDataModule, assembling, fit, train
-from scmc_trainers.mirror import accepted_by
+from scmc_trainers.plumbing.legacy_lightning import accepted_by
 from scmc_trainers.training import Training
 from tests.cases import lookup
 

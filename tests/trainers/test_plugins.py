@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from scmc_models.mf import MatrixFactorization
+from scmc_models.factorization.mf import MatrixFactorization
 from scmc_torch import ModelError, Ratings, ScmcWarning, load
 from scmc_torch.registry import (
     build_completer,

@@ -5,8 +5,8 @@ import pytest
 
 from scmc_torch import simulate
 from scmc_trainers import train
-from scmc_trainers.callbacks import DivergenceCheck
 from scmc_trainers.cli import main
+from scmc_trainers.plumbing.callbacks import DivergenceCheck
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 

@@ -11,8 +11,8 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 
-from scmc_models.base import Completer
-from scmc_models.mf import MatrixFactorization
+from scmc_models.factorization.mf import MatrixFactorization
+from scmc_models.shared.base import Completer
 from scmc_torch import InputError, ModelError, Ratings
 from scmc_torch.completer import predict_entries
 from scmc_trainers import RatingsDataModule

@@ -1,13 +1,16 @@
 """Whatever runs a job: training, fitting, evaluation, plots and the command line."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from scmc_trainers import _old_paths
+
 if TYPE_CHECKING:
-    from scmc_trainers.data import RatingsDataModule
     from scmc_trainers.evaluation import evaluate, picks_table, reliability_table
+    from scmc_trainers.evaluation.region_monitor import RegionMonitor
     from scmc_trainers.fitting import fit
-    from scmc_trainers.monitor import RegionMonitor
+    from scmc_trainers.plumbing.data_module import RatingsDataModule
     from scmc_trainers.protocols import held_out
     from scmc_trainers.training import train
 
@@ -23,8 +26,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "RatingsDataModule": "data",
-    "RegionMonitor": "monitor",
+    "RatingsDataModule": "plumbing.data_module",
+    "RegionMonitor": "evaluation.region_monitor",
     "evaluate": "evaluation",
     "fit": "fitting",
     "held_out": "protocols",
@@ -33,8 +36,12 @@ _HOMES = {
     "train": "training",
 }
 
+sys.meta_path.insert(0, _old_paths.Finder())
+
 
 def __getattr__(name: str) -> Any:
+    if name in _old_paths.MOVED:
+        return import_module(f"{__name__}.{name}")
     # Imported on first use, so that `scmc --help` does not wait for torch.
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

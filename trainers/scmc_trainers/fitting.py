@@ -14,7 +14,7 @@ from scmc_torch.errors import InputError
 from scmc_torch.predicting import titles_in
 from scmc_torch.rules import as_rule
 from scmc_torch.splits import choose_split
-from scmc_trainers.distributed import on_first_process
+from scmc_trainers.plumbing.distributed import on_first_process
 from scmc_trainers.training import Training
 
 __all__ = ["fit"]

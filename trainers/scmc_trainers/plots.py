@@ -12,7 +12,7 @@ from matplotlib.ticker import NullLocator
 
 from scmc_torch import InputError, Region
 from scmc_torch._internal import as_tensor, joined, plot_text
-from scmc_trainers.measuring.tables import reliability_table
+from scmc_trainers.evaluation.tables import reliability_table
 
 __all__ = [
     "plot_calibration",

@@ -25,7 +25,7 @@ from scmc_torch._internal import generator
 from scmc_torch.completer import Rescaled, as_column, call_on_entries, predict_entries
 from scmc_torch.registry import completer_config, registered_name
 from scmc_trainers.fitting import fit
-from scmc_trainers.quiet import seeded
+from scmc_trainers.plumbing.quiet import seeded
 from scmc_trainers.training import train
 
 __all__ = ["CompleterContract"]

@@ -7,20 +7,20 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor, nn
 
-from scmc_models.base import Completer
+from scmc_models.shared.base import Completer
 from scmc_torch._internal import Device, derive_seed, on_cpu, pick_device
+from scmc_torch.checks import remember
 from scmc_torch.completer import predict_entries, uncompiled
-from scmc_torch.conformal import remember
 from scmc_torch.data import Ratings
 from scmc_torch.errors import InputError, ModelError
-from scmc_trainers.assembling import Options, assemble
-from scmc_trainers.callbacks import DivergenceCheck, Progress, Stopping, WorkerSeed
-from scmc_trainers.data import RatingsDataModule, training_part
-from scmc_trainers.distributed import align_replicas, shared_seed, starts_workers
-from scmc_trainers.given import note_earlier_training, run_lazy_layers
-from scmc_trainers.plain import PlainTraining
-from scmc_trainers.quiet import RandomStream, quiet, seeded
-from scmc_trainers.running import (
+from scmc_trainers.plumbing.callbacks import DivergenceCheck, Progress, Stopping, WorkerSeed
+from scmc_trainers.plumbing.data_module import RatingsDataModule, training_part
+from scmc_trainers.plumbing.distributed import align_replicas, shared_seed, starts_workers
+from scmc_trainers.plumbing.given_modules import note_earlier_training, run_lazy_layers
+from scmc_trainers.plumbing.model_choice import Options, assemble
+from scmc_trainers.plumbing.plain_modules import PlainTraining
+from scmc_trainers.plumbing.quiet import RandomStream, quiet, seeded
+from scmc_trainers.plumbing.trainer_run import (
     CheckpointPath,
     check_checkpoint,
     check_unused,

@@ -12,10 +12,10 @@ import pytest
 import torch
 
 from scmc_torch import Ratings
-from scmc_torch.conformal.audiences import Households, Strangers
+from scmc_torch.calibration.audiences import Households, Strangers
+from scmc_torch.calibration.known_cells import KnownCells
 from scmc_torch.conformal.conformal_weights import ConformalWeights, weighted_quantile
 from scmc_torch.conformal.flat_search import FlatSearch
-from scmc_torch.conformal.known import KnownCells
 from scmc_torch.conformal.search import QuantileSearch
 from scmc_torch.splits.cutting import Cutter
 from scmc_torch.splits.known_groups import KnownGroups, whole_cells

@@ -205,7 +205,7 @@ def test_a_loaded_predictor_ranks_alike_without_calibrating_again(stars, monkeyp
     stars.save(file)
     file.seek(0)
     loaded = load(file, Means(stars.split.train))
-    monkeypatch.setattr("scmc_torch.picks.picker.find_contenders", None)
+    monkeypatch.setattr("scmc_torch.picks.plans.find_contenders", None)
     for users in ([1], [1, 2], [1, 2, 3]):
         for options in ({}, {"top": 3, "strategy": "average", "one_sided": True, "at_least": 3}):
             assert loaded.recommend(users, **options).equals(stars.recommend(users, **options))

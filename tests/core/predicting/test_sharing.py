@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from scmc_torch import GroupPredictor, calibrate, pooled_split, simulate
 from scmc_torch.data.ids import Ids
-from scmc_torch.predicting import recommending
+from scmc_torch.predicting import recommender as recommending
 from tests.cases import Means
 
 THREADS = 8

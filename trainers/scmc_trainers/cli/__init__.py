@@ -13,14 +13,14 @@ from typing import Annotated
 import typer
 
 from scmc_trainers.cli import (
-    asking,
-    conformalizing,
+    conformalize,
     demo,
-    evaluating,
-    fitting,
-    looking,
-    maintaining,
-    ranking,
+    describe,
+    evaluate,
+    fit,
+    new_ratings,
+    predict,
+    recommend,
 )
 from scmc_trainers.cli.options import grouped
 from scmc_trainers.cli.output import note
@@ -29,16 +29,16 @@ __all__ = ["app", "main"]
 
 _COMMANDS = (
     demo.demo,
-    looking.inspect,
-    fitting.fit,
-    conformalizing.conformalize,
-    ranking.recommend,
-    asking.predict,
-    ranking.sensitivity,
-    maintaining.check,
-    maintaining.update,
-    evaluating.evaluate,
-    looking.models,
+    describe.inspect,
+    fit.fit,
+    conformalize.conformalize,
+    recommend.recommend,
+    predict.predict,
+    recommend.sensitivity,
+    new_ratings.check,
+    new_ratings.update,
+    evaluate.evaluate,
+    describe.models,
 )
 
 

@@ -27,9 +27,9 @@ def _show_picks(trial: "Trial", predictor: "GroupPredictor", alpha: float, seed:
     """One random group's ranking, and how often the bounds of many groups' picks hold."""
     from scmc_torch import Groups
     from scmc_torch._internal import joined
-    from scmc_trainers.measuring.drawing import Drawer
-    from scmc_trainers.measuring.picks import Ranking, score_picks
-    from scmc_trainers.measuring.reliability import usual_rating
+    from scmc_trainers.evaluation.picks import Ranking, score_picks
+    from scmc_trainers.evaluation.reliability import usual_rating
+    from scmc_trainers.evaluation.truth_groups import Drawer
 
     drawer = Drawer(trial, predictor, predictor.group_size, None, seed)
     rows = drawer.people(1)

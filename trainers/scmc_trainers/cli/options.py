@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, BadParameter, Option
 
-from scmc_trainers.cli.reading import Dialect as Dialect
-from scmc_trainers.cli.reading import Reading as Reading
+from scmc_trainers.cli.file_flags import Dialect as Dialect
+from scmc_trainers.cli.file_flags import Reading as Reading
 
 if TYPE_CHECKING:
     from scmc_torch import Ratings

@@ -1,0 +1,33 @@
+"""Module paths of earlier releases, which programs and pickles may still name."""
+
+MOVED = {
+    "activity": "shared.activity",
+    "als": "factorization.als",
+    "attending": "attention.network",
+    "autoencoder": "neural.autoencoder",
+    "base": "shared.base",
+    "components": "shared.components",
+    "crossfit": "attention.examples",
+    "deep": "neural.variational_training",
+    "dense": "factorization.dense_solvers",
+    "distribution": "shared.distribution",
+    "embeddings": "neural.embeddings",
+    "features": "shared.features",
+    "mf": "factorization.mf",
+    "ncf": "neural.ncf",
+    "neighbours": "attention.neighbours",
+    "nnm": "factorization.nnm",
+    "pretraining": "neural.pretraining",
+    "priors": "factorization.priors",
+    "recalibration": "neural.held_out_distribution",
+    "ridge": "factorization.ridge",
+    "schedule": "shared.schedule",
+    "solver": "shared.solver",
+    "sparse": "shared.sparse",
+    "svt": "factorization.svt",
+    "tables": "shared.tables",
+    "tower": "neural.tower",
+    "updating": "shared.fold_in",
+    "variational": "factorization.variational",
+}
+"""Old path to new path, both within `scmc_models`."""

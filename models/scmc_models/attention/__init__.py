@@ -1,0 +1,5 @@
+"""The `attention` completer."""
+
+from scmc_models.attention.model import Attention
+
+__all__ = ["Attention"]

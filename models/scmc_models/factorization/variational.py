@@ -1,0 +1,191 @@
+"""The closed-form updates of variational Bayesian matrix factorization.
+
+Each user has a vector x = [bias, factors] of length d, and so has each item. Seen from the other
+side, a rating is `x · [1, factors'] + bias' + noise`. All that an update needs from the other side
+is therefore E[w wᵀ] for w = [1, factors', bias'], summed over the entries of a row. These second
+moments are kept as packed triangles, so the sums are a sparse product. The triangles are cut
+into strips, because that product is several times faster when its table fits in the cache.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from scmc_models.shared.sparse import (
+    BLOCK_CELLS,
+    SparseRows,
+    add_across,
+    outer_products,
+    pack,
+    unpack,
+)
+
+__all__ = [
+    "Posterior",
+    "Prior",
+    "fit_prior",
+    "mean_gram",
+    "packed_moments",
+    "point_moments",
+    "update_side",
+]
+
+STRIP = 64
+BLOCKS_A_PASS = 16
+"""Blocks of rows that are summed while one strip is in the cache."""
+
+
+class Prior(NamedTuple):
+    """x ~ N(mean[row], covariance), with `[rows, d]` and `[d, d]`."""
+
+    mean: Tensor
+    covariance: Tensor
+
+
+class Posterior(NamedTuple):
+    """One side after an update.
+
+    Attributes:
+        mean: `[rows, d]`, E[x].
+        moments: `[strips, rows, width]`, the packed E[w wᵀ], padded to fill the last strip.
+        uncertainty: `[d, d]`, the sum of Cov[x] over the rows that have ratings.
+        squared_error: The sum over ratings of E[(rating - prediction)²].
+    """
+
+    mean: Tensor
+    moments: Tensor
+    uncertainty: Tensor
+    squared_error: Tensor
+
+
+@lru_cache(maxsize=16)
+def _layout(d: int, device: torch.device) -> Tensor:
+    """Where each entry of the packed E[w wᵀ] lies in `[E[x xᵀ].flatten(), E[x], 1]`."""
+    with torch.inference_mode(False):
+        source = torch.empty(d + 1, d + 1, dtype=torch.long, device="cpu")
+        order = torch.arange(d, device="cpu").roll(-1)
+        source[1:, 1:] = order[:, None] * d + order
+        source[0, 1:] = source[1:, 0] = d * d + order
+        source[0, 0] = d * d + d
+        return pack(source[None])[0].to(device)
+
+
+def _design(mean: Tensor) -> Tensor:
+    """E[w] for each E[x]."""
+    return torch.cat([torch.ones_like(mean[:, :1]), mean.roll(-1, 1)], 1)
+
+
+def _in_strips(packed: Tensor) -> Tensor:
+    """`[rows, size]` as `[strips, rows, width]`, with the least padding."""
+    strips = -(-packed.shape[1] // STRIP)
+    width = -(-packed.shape[1] // strips)
+    return (
+        pad(packed, (0, strips * width - packed.shape[1])).unflatten(1, (-1, width)).movedim(1, 0)
+    )
+
+
+def packed_moments(mean: Tensor, covariance: Tensor) -> Tensor:
+    """`[strips, rows, width]`, the packed E[w wᵀ] of Gaussian vectors."""
+    second = torch.addcmul(covariance, mean[:, :, None], mean[:, None, :])
+    flat = torch.cat([second.flatten(1), mean, torch.ones_like(mean[:, :1])], 1)
+    return _in_strips(flat.gather(1, _layout(mean.shape[1], mean.device).expand(len(mean), -1)))
+
+
+def mean_gram(moments: Tensor, counts: Tensor, d: int) -> Tensor:
+    """`[d, d]`, the mean over all ratings of E[z zᵀ] for z = [1, factors']."""
+    packed = (counts.to(moments) / counts.sum() @ moments).flatten()
+    return unpack(packed[None, : d * (d + 1) // 2])[0]
+
+
+def point_moments(mean: Tensor) -> Tensor:
+    """The packed E[w wᵀ] of vectors that are known exactly."""
+    return _in_strips(outer_products(_design(mean))).contiguous()
+
+
+def _summed(
+    ratings: SparseRows, moments: Tensor, d: int, shard: tuple[int, int]
+) -> Iterator[tuple[slice, SparseRows, Tensor]]:
+    """Blocks of rows, each with its `[rows, (d + 1)(d + 2) / 2]` sums of the other's moments."""
+    size = BLOCK_CELLS // d**2
+    for outer, part in ratings.blocks(BLOCKS_A_PASS * size, shard):
+        sums = torch.cat([part.sum(strip) for strip in moments], 1)[:, : (d + 1) * (d + 2) // 2]
+        for rows, block in part.blocks(size, (0, 1)):
+            yield slice(outer.start + rows.start, outer.start + rows.stop), block, sums[rows]
+
+
+def update_side(
+    ratings: SparseRows,
+    other_mean: Tensor,
+    other_moments: Tensor,
+    prior: Prior,
+    noise: float,
+    shard: tuple[int, int],
+) -> Posterior:
+    """The Gaussian posterior of every row, given the other side's.
+
+    With z = [1, factors'] and sums over a row's ratings r,
+
+        Cov[x] = (Σ⁻¹ + Σ E[z zᵀ] / σ²)⁻¹,    E[x] = Cov[x] (Σ⁻¹ μ + Σ E[(r - bias') z] / σ²).
+
+    Each process solves its own rows, and the results are then added up.
+    """
+    d = other_mean.shape[1]
+    dtype = other_mean.dtype
+    triangle = d * (d + 1) // 2
+    prior_precision = torch.linalg.inv(prior.covariance) * noise
+    prior_pull = prior.mean.to(dtype) @ prior_precision.to(dtype)
+    prior_precision = prior_precision.to(dtype)
+    design = _design(other_mean)
+    identity = torch.eye(d, dtype=dtype, device=design.device)
+    means = design.new_zeros(len(ratings), d)
+    moments = design.new_zeros(len(other_moments), len(ratings), other_moments.shape[2])
+    uncertainty = design.new_zeros(d, d)
+    error = design.new_zeros(())
+    for rows, block, sums in _summed(ratings, other_moments, d, shard):
+        weighted = block.sum(design, block.values)
+        gram = unpack(sums[:, :triangle])
+        target = weighted[:, :d] - sums[:, triangle:-1]
+        system = gram + prior_precision
+        # Lifting the diagonal by a few roundings keeps the system positive definite.
+        system.diagonal(dim1=1, dim2=2).mul_(1 + 8 * torch.finfo(dtype).eps)
+        root = torch.linalg.solve_triangular(
+            torch.linalg.cholesky_ex(system).L, identity, upper=False
+        )
+        inverse = root.mT @ root
+        mean = (inverse * (target + prior_pull[rows])[:, None, :]).sum(2)
+        covariance = inverse.mul_(noise)
+        means[rows] = mean
+        moments[:, rows] = packed_moments(mean, covariance)
+        uncertainty += ((block.counts > 0).to(dtype) @ covariance.flatten(1)).view(d, d)
+        error += block.values.to(dtype).square().sum() + (sums[:, -1] - 2 * weighted[:, d]).sum()
+        error += (mean * ((gram * mean[:, None, :]).sum(2) - 2 * target)).sum()
+        error += (gram * covariance).sum()
+    return Posterior(*(add_across(part, shard) for part in (means, moments, uncertainty, error)))
+
+
+def fit_prior(
+    features: Tensor, rated: Tensor, mean: Tensor, uncertainty: Tensor, ridge: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Regress the posterior means on `[rows, f]` features, by empirical Bayes.
+
+    The coefficients of feature j are N(0, Σ / ridge[j]). Returns the `[f, d]` coefficients, Σ, and
+    the next `ridge`, from MacKay's fixed point, which switches off features that explain nothing.
+    """
+    mean, ridge = mean[rated].double(), ridge.double()
+    features = features[rated].double()
+    inverse_gram = torch.linalg.inv(features.T @ features + ridge.diag())
+    coefficients = inverse_gram @ (features.T @ mean)
+    residuals = mean - features @ coefficients
+    scatter = residuals.T @ residuals + uncertainty
+    scatter += coefficients.T @ (ridge[:, None] * coefficients)
+    # One imaginary row keeps the covariance invertible, however few the real ones.
+    scatter.diagonal().add_(0.02)
+    covariance = scatter / (len(mean) + 1)
+    effect = (torch.linalg.solve(covariance, coefficients.T).T * coefficients).sum(1)
+    determined = (1 - ridge * inverse_gram.diagonal()).clamp(min=1e-6)
+    next_ridge = mean.shape[1] * determined / (effect + 1e-12)
+    return coefficients, covariance, next_ridge.clamp(1e-2, 1e6)

@@ -1,0 +1,1 @@
+"""Completers that are trained by gradient steps on embeddings: `ncf` and `autoencoder`."""

@@ -1,0 +1,141 @@
+"""What a pool says about groups that are known in advance."""
+
+import torch
+from torch import Tensor
+
+from scmc_torch._internal.buffers import BufferModule, expect
+from scmc_torch.completer import Model, predict_entries
+from scmc_torch.data.ratings import Ratings
+from scmc_torch.errors import InputError
+from scmc_torch.rules.aggregate import Alike
+from scmc_torch.splits.column_rates import CAP
+from scmc_torch.splits.known_groups import KnownGroups, rated_by, whole_cells
+from scmc_torch.splits.pool import Cut, Pool
+from scmc_torch.splits.split import Split
+from scmc_torch.weights.forms import ProductWeights
+from scmc_torch.weights.row_column import match_counts
+
+__all__ = ["KnownCells", "KnownEvidence"]
+
+FEWEST_CELLS = 200
+"""With fewer items rated by whole groups in the pool, their pairs stand in."""
+_FEWEST_PAIRS = 100
+_MOST_PAIRS = 30_000
+
+
+class KnownCells(BufferModule):
+    """For the known groups of one size: the items that all of a group rated, in the pool.
+
+    Attributes:
+        cut: Those cells.
+        rated_by_all: w on the matrix of groups × items, with P(all rated) = 1 − exp(−w).
+        rated_by_any: Likewise for P(any rated). Both are `None` if the caller stated the weights.
+        chance: What a cell's chance of being in the pool is, beyond what the rate says.
+    """
+
+    saved = ("cut", "rated_by_all", "rated_by_any", "chance")
+
+    def __init__(
+        self,
+        cut: Cut,
+        rated_by_all: ProductWeights | None,
+        rated_by_any: ProductWeights | None,
+        chance: Tensor,
+    ) -> None:
+        super().__init__()
+        self.cut = cut
+        self.rated_by_all = rated_by_all
+        self.rated_by_any = rated_by_any
+        self.chance = expect(chance, "chance")
+        self.pooled_chance = float(chance)
+
+
+class KnownEvidence(BufferModule):
+    """The known groups, with the cells of each size that has enough of them.
+
+    Attributes:
+        correlations: That of errors within the groups' pairs, and among strangers on one item.
+            `None` if too few pairs rated the same item.
+    """
+
+    saved = ("groups", "cells", "correlations")
+
+    def __init__(
+        self, groups: KnownGroups, cells: list[KnownCells], correlations: Tensor | None
+    ) -> None:
+        super().__init__()
+        self.groups = groups
+        self.cells = torch.nn.ModuleList(cells)
+        self.by_size = {one.cut.rows.shape[1]: one for one in cells}
+        self.sizes = set(groups.sizes.tolist())
+        self.correlations = None if correlations is None else expect(correlations, "alike", 2)
+        self.alike = None if correlations is None else Alike(*correlations.tolist())
+        if self.alike and not 0 <= self.alike.strangers <= self.alike.within < 1:
+            raise InputError("the correlations of known groups must lie between 0 and 1")
+
+    @classmethod
+    def gather(cls, model: Model, split: Split) -> "KnownEvidence":
+        groups, pool = split.known_groups, split.pool
+        assert groups is not None
+        assert pool is not None
+        # A bias acts on what a group watches together in a way that no one rating describes, and
+        # assigned items have odds of their own.
+        whole = pool.log_keep is None and split.holdout_kind != "assigned"
+        sizes = [size for size in groups.sizes.unique().tolist() if size > 1 and whole]
+        cells = [found for size in sizes if (found := _cells(groups, size, split)) is not None]
+        return cls(groups, cells, _correlations(model, groups, split))
+
+
+def _cells(groups: KnownGroups, size: int, split: Split) -> KnownCells | None:
+    ratings, pool = split.ratings, split.pool
+    assert pool is not None
+    assert split.design is not None
+    positions = groups.of_size(size)
+    members = groups.members[positions, :size]
+    entries = whole_cells(members, pool.rows, pool.cols, ratings.shape)[1]
+    if len(entries) < FEWEST_CELLS:
+        return None
+    cut = Cut(
+        pool.rows[entries], pool.cols[entries[:, 0]], pool.values[entries], None, pool.log_rate
+    )
+
+    counts = rated_by(members, ratings.rows, ratings.cols, ratings.shape)
+    group, col, count = (torch.from_numpy(a).long() for a in (counts.row, counts.col, counts.data))
+    estimates: list[ProductWeights | None] = [None, None]
+    if split.design.sampling.estimated:
+        for place, cells in enumerate((count == size, count > 0)):
+            by_group = group[cells].bincount(minlength=len(members))
+            weights = match_counts(by_group, col[cells].bincount(minlength=ratings.shape[1]))
+            row = weights.row.new_ones(len(groups.members)).index_put_((positions,), weights.row)
+            estimates[place] = ProductWeights(row, weights.col)
+    chance = CAP if pool.log_rate is not None else len(entries) / int((count == size).sum())
+    return KnownCells(cut, estimates[0], estimates[1], torch.tensor(chance, dtype=torch.float64))
+
+
+def _correlation(model: Model, source: Pool | Ratings, pairs: Tensor) -> float:
+    """That of the errors of `[n, 2]` pairs of entries."""
+    pairs = pairs[:: -(-len(pairs) // _MOST_PAIRS)].flatten()
+    errors = source.values[pairs] - predict_entries(model, source.rows[pairs], source.cols[pairs])
+    first, second = errors.view(-1, 2).T
+    return float(2 * (first @ second) / errors.square().sum().clamp(min=1e-300))
+
+
+def _correlations(model: Model, groups: KnownGroups, split: Split) -> Tensor | None:
+    """From the pool if it can, and else from all ratings, whose fitted errors understate it."""
+    assert split.pool is not None
+    source: Pool | Ratings
+    for source in (split.pool, split.ratings):
+        pairs = whole_cells(groups.pairs(), source.rows, source.cols, split.ratings.shape)[1]
+        if len(pairs) >= _FEWEST_PAIRS:
+            break
+    else:
+        return None
+    within = _correlation(model, source, pairs)
+    within += min(len(pairs), _MOST_PAIRS) ** -0.5  # one standard error, on the safe side
+    rows, cols = split.calibration.rows, split.calibration.cols
+    errors = split.values - predict_entries(model, *split.calibration.entries()).view(rows.shape)
+    squares = errors.square().sum()
+    products = errors.sum(1).square().sum() - squares
+    strangers = float(products / (squares * max(rows.shape[1] - 1, 1)).clamp(min=1e-300))
+    strangers = min(max(strangers, 0), 0.95) if len(cols) >= _FEWEST_PAIRS else 0
+    return torch.tensor([min(max(within, strangers), 0.99), strangers], dtype=torch.float64)

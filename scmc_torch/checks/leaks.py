@@ -1,0 +1,146 @@
+"""Noticing a model that was trained on the ratings it is being calibrated with.
+
+There are two kinds of evidence. Our training leaves a sample of its ratings on the module, which
+is saved with it. For training done elsewhere, `memorising` looks at the model's errors.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from scmc_torch._internal.devices import on_cpu
+from scmc_torch.checks.leak_statistics import Entries, sign_of_memorising
+from scmc_torch.completer import Model, Rescaled, model_parts, model_tensors
+from scmc_torch.data.pattern import entry_keys, find_keys, key_entries
+from scmc_torch.data.ratings import Ratings
+
+__all__ = ["Fingerprint", "find_leak", "fingerprints", "remember", "set_fingerprints"]
+
+_ATTRIBUTE = "_scmc_trained_on"
+_SAMPLE_SIZE = 8192
+_LONGEST_STRIDE = 128
+"""Past a million ratings the sample grows, so that a thousand set-aside ones still meet it."""
+
+
+class Fingerprint(NamedTuple):
+    """A sample of the ratings of one training run.
+
+    Attributes:
+        shape: The numbers of rows and columns.
+        keys: `[n]` increasing `entry_keys`.
+        values: `[n]` ratings.
+        weights_sum: If the model had seen nothing before that run, the sum of its weights after
+            it, which shows whether it has been trained since. It is not saved.
+    """
+
+    shape: tuple[int, int]
+    keys: Tensor
+    values: Tensor
+    weights_sum: float = math.nan
+
+
+def fingerprints(model: Model) -> list[Fingerprint]:
+    """What our training has left on a model, or on any module inside it."""
+    parts = model_parts(model)
+    return [Fingerprint(*record) for part in parts for record in vars(part).get(_ATTRIBUTE, [])]
+
+
+def set_fingerprints(module: nn.Module, records: list[Fingerprint]) -> None:
+    """Replace the fingerprints of a module, whose weights have just been replaced."""
+    for part in model_parts(module):
+        vars(part).pop(_ATTRIBUTE, None)
+    vars(module)[_ATTRIBUTE] = records
+
+
+def _sample(ratings: Ratings) -> Fingerprint:
+    stride = min(math.ceil(len(ratings) / _SAMPLE_SIZE), _LONGEST_STRIDE) or 1
+    keys = entry_keys(ratings.rows[::stride], ratings.cols[::stride], ratings.shape[0])
+    return Fingerprint(ratings.shape, keys, ratings.values[::stride].float())
+
+
+def _weights_sum(module: nn.Module) -> float:
+    dense = (tensor.detach() for tensor in model_tensors(module) if tensor.layout == torch.strided)
+    return sum(float(tensor.float().abs().sum()) for tensor in dense)
+
+
+def remember(module: nn.Module, ratings: Ratings, *, from_scratch: bool = False) -> None:
+    """Note that `module` was trained on these ratings and, if `from_scratch`, on nothing else."""
+    record = _sample(ratings)
+    if from_scratch:
+        record = record._replace(weights_sum=_weights_sum(module))
+    vars(module)[_ATTRIBUTE] = [*vars(module).get(_ATTRIBUTE, []), record]
+
+
+def _agreement(record: Fingerprint, rows: Tensor, cols: Tensor, values: Tensor) -> Tensor:
+    """For each of these entries that the fingerprint holds, whether it has the same rating."""
+    at, found = find_keys(record.keys, entry_keys(rows, cols, record.shape[0]))
+    found &= rows < record.shape[0]
+    return record.values[at[found]].float() == values[found].float()
+
+
+def _is_on_record(model: Model, train: Ratings, rows: Tensor, cols: Tensor, values: Tensor) -> bool:
+    for record in fingerprints(model):
+        same = _agreement(record, rows, cols, values)
+        if not same.any():
+            continue
+        # Other data shares some entries too, but not their ratings.
+        record_rows, record_cols = key_entries(record.keys, record.shape[0])
+        whole = Fingerprint(train.shape, train.keys, train.values)
+        same = torch.cat([same, _agreement(whole, record_rows, record_cols, record.values)])
+        if same.double().mean() >= 0.9:
+            return True
+    return False
+
+
+def _record_is_complete(model: Model, train: Ratings) -> bool:
+    """Whether our training built the whole model from `train`, and it is still as we left it."""
+    module = model.module if isinstance(model, Rescaled) else model
+    records = fingerprints(module)
+    return (
+        isinstance(module, nn.Module)
+        and len(records) == 1
+        and torch.equal(records[0].keys, _sample(train).keys)
+        and records[0].weights_sum == _weights_sum(module)
+    )
+
+
+@on_cpu()
+def find_leak(
+    model: Model, train: Ratings, rows: Tensor, cols: Tensor, values: Tensor, predictions: Tensor
+) -> str | None:
+    """Why the model seems to have seen some set-aside ratings, as a clause, or else `None`.
+
+    `None` is no proof: see "What cannot be detected" in `docs/completers.md`. The model is asked
+    about some entries of `train`, unless our own training built it from them.
+
+    Args:
+        model: The completer.
+        train: The ratings that it should have been trained on.
+        rows: `[n]` rows of entries that were set aside.
+        cols: `[n]` their columns.
+        values: `[n]` their ratings.
+        predictions: `[n]` the model's predictions of them.
+
+    Examples:
+        >>> import torch
+        >>> stars = torch.randint(1, 6, (60, 40)).double()
+        >>> aside = torch.rand(60, 40) < 0.1
+        >>> train = Ratings.from_dense(stars.where(~aside, torch.nan))
+        >>> rows, cols = aside.nonzero(as_tuple=True)
+        >>> cheat = lambda rows, cols: stars[rows, cols]
+        >>> find_leak(cheat, train, rows, cols, stars[aside], cheat(rows, cols))
+        'the model predicts the calibration ratings too well not to have seen them'
+    """
+    aside = Entries(rows.cpu(), cols.cpu(), values.cpu().double(), predictions.cpu().double())
+    if not len(train):
+        return None
+    if _is_on_record(model, train, aside.rows, aside.cols, aside.values):
+        return "the model was trained on some of the calibration ratings, or selected by them"
+    if _record_is_complete(model, train):
+        return None
+    try:
+        return sign_of_memorising(model, train, aside)
+    except (LookupError, ValueError):  # a table of predictions need not hold the training entries
+        return None

@@ -1,0 +1,350 @@
+"""Whether regions still cover, judged on ratings that arrived after the fit.
+
+The guarantee is about groups drawn by `w*`, while new ratings come mostly from active users on
+popular items. Their coverage can therefore differ from 1 − α with no drift at all. So it is set
+beside the coverage that the same regions have in the pool, on users and items like theirs, and an
+alarm needs it to be clearly below both.
+"""
+
+from dataclasses import asdict, dataclass
+from html import escape
+from typing import Any, NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from scmc_torch._internal import display
+from scmc_torch._internal.checks import check_alpha
+from scmc_torch._internal.devices import on_cpu
+from scmc_torch._internal.randomness import generator
+from scmc_torch.conformal.layer import ConformalLayer
+from scmc_torch.data.groups import Groups
+from scmc_torch.data.pattern import entry_keys, key_entries
+from scmc_torch.data.ratings import Ratings, check_ratings
+from scmc_torch.monitoring.error_bars import coverage_interval
+from scmc_torch.rules.learning import minimise
+from scmc_torch.splits.known_groups import whole_cells
+
+__all__ = ["CoverageCheck", "CoverageReport", "check_coverage"]
+
+CONFIDENCE = 0.95
+"""That all of a report's intervals hold together. Only their upper ends can raise an alarm."""
+_ENOUGH_GROUPS = 30
+_MOST_GROUPS = 50_000
+_MANY_UNKNOWN = 0.2
+
+
+@dataclass(frozen=True)
+class CoverageCheck:
+    """The joint regions of one kind of group, on the new ratings.
+
+    Attributes:
+        kind: `"single ratings"`, `"strangers"` who rated one item, or `"known groups"`.
+        group_size: The number of members, or the largest among known groups.
+        n_groups: How many groups were tested.
+        coverage: The share of them whose region held every member's rating.
+        low: The lower end of its interval, which allows for groups that share users and items,
+            and for the noise of the calibration. A report's intervals hold together at 95%.
+        high: The upper end.
+        expected: The pool's coverage on such users and items, or 1 − α if the pool has too few.
+        width: The regions' mean width.
+        unbounded: The share of unbounded regions, which always cover.
+        alarm: Whether `high` is below both 1 − α and `expected`.
+    """
+
+    kind: str
+    group_size: int
+    n_groups: int
+    coverage: float
+    low: float
+    high: float
+    expected: float
+    width: float
+    unbounded: float
+    alarm: bool
+
+
+@dataclass(frozen=True, repr=False)
+class CoverageReport:
+    """What `GroupPredictor.check` found. It prints as a table and a verdict.
+
+    Attributes:
+        alpha: The miscoverage level of the regions.
+        status: `"refit"`, `"ok"`, or `"unclear"` if there is no alarm but the ratings are too few
+            to rule out twice as many misses as promised.
+        verdict: The same in words.
+        checks: One for each kind of group.
+        n_ratings: How many ratings were given.
+        left_out: How many of them had `"unknown_ids"`, were `"already_rated"` at the fit, or lay
+            `"outside_test_weights"`.
+
+    Examples:
+        >>> from scmc_torch import simulate
+        >>> from scmc_trainers import fit
+        >>> ratings = simulate(300, 100, 9000, seed=0).ratings
+        >>> later = torch.rand(len(ratings)) < 0.2
+        >>> predictor = fit(ratings.subset(~later), group_size=3, seed=0, progress=False)
+        >>> report = predictor.check(ratings.subset(later))
+        >>> report.refit, report.to_frame()["kind"].tolist()
+        (False, ['single ratings', 'strangers'])
+    """
+
+    alpha: float
+    status: str
+    verdict: str
+    checks: tuple[CoverageCheck, ...]
+    n_ratings: int
+    left_out: dict[str, int]
+
+    @property
+    def refit(self) -> bool:
+        """Whether any check raised an alarm."""
+        return self.status == "refit"
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each check. `attrs["note"]` holds the counts and the verdict."""
+        frame = pd.DataFrame(map(asdict, self.checks), columns=[*CoverageCheck.__annotations__])
+        frame.attrs = {"alpha": self.alpha, "note": f"{self._counts()} {self.verdict}"}
+        return frame
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as plain data."""
+        return asdict(self) | {"checks": [*map(asdict, self.checks)], "refit": self.refit}
+
+    def _counts(self) -> str:
+        used = self.n_ratings - sum(self.left_out.values())
+        causes = [f"{n:,} {cause.replace('_', ' ')}" for cause, n in self.left_out.items() if n]
+        left_out = f" (left out: {', '.join(causes)})" * bool(causes)
+        return f"Checked {used:,} of {self.n_ratings:,} ratings{left_out}."
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(index=False, float_format="{:.3f}".format)
+        return "\n".join([self._counts(), *[table] * bool(self.checks), self.verdict])
+
+    def _repr_html_(self) -> str:
+        table = display.to_html(self.to_frame())
+        return f"<p>{self._counts()}</p>{table}<p>{escape(self.verdict)}</p>"
+
+
+class _Entries(NamedTuple):
+    """`[n]` ratings on the CPU, sorted by column and then by row."""
+
+    rows: Tensor
+    cols: Tensor
+    values: Tensor
+
+
+class _Sample(NamedTuple):
+    """m groups on the CPU, with their `[m, K]` ratings."""
+
+    groups: Groups
+    values: Tensor
+
+
+def _in_test_weights(layer: ConformalLayer, rows: Tensor, cols: Tensor) -> Tensor:
+    return layer.weighting.design.test(rows.to(layer.device), cols.to(layer.device)).cpu() > 0
+
+
+def _calibration_entries(layer: ConformalLayer) -> _Entries:
+    """The ratings that calibrate, where they could have been asked about."""
+    if layer.set_aside is None:
+        entries = Groups(layer.weighting.rows, layer.weighting.cols).entries()
+        rows, cols, values = (side.cpu() for side in (*entries, layer.values.flatten()))
+    else:
+        pool = layer.set_aside.pool
+        rows, cols, values = pool.rows.cpu(), pool.cols.cpu(), pool.values.cpu()
+    usable = _in_test_weights(layer, rows, cols)
+    usable &= layer.weighting.design.count.cpu()[cols] >= layer.group_size
+    order = entry_keys(rows, cols, layer.pattern.n_rows).argsort()
+    order = order[usable[order]]
+    return _Entries(rows[order], cols[order], values[order])
+
+
+def _sample(entries: _Entries, positions: Tensor, sizes: Tensor | None = None) -> _Sample:
+    """The groups at `[m, K]` positions among the entries, or an even part of very many."""
+    part = slice(None, None, len(positions) // _MOST_GROUPS + 1)
+    positions = positions[part]
+    sizes = None if sizes is None else sizes[part]
+    groups = Groups(entries.rows[positions], entries.cols[positions[:, 0]], sizes)
+    return _Sample(groups, entries.values[positions])
+
+
+def _strangers(entries: _Entries, size: int, seed: int | None) -> _Sample:
+    """Each item's ratings, shuffled and cut into groups."""
+    order = torch.randperm(len(entries.cols), generator=generator(seed, "check"))
+    cols, by_column = entries.cols[order].sort(stable=True)
+    place = torch.arange(len(cols)) - torch.searchsorted(cols, cols)
+    counts = cols.bincount()[cols]
+    return _sample(entries, order[by_column][place < counts - counts % size].view(-1, size))
+
+
+def _known(entries: _Entries, layer: ConformalLayer) -> _Sample:
+    """The items that every member of a known group rated."""
+    assert layer.routes.known is not None
+    known = layer.routes.known.groups
+    shape = layer.pattern.n_rows, layer.pattern.n_cols
+    largest = known.members.shape[1]
+    positions, sizes = [], []
+    for size in known.sizes.unique().tolist():
+        members = known.members[known.of_size(size), :size].cpu()
+        cells = whole_cells(members, entries.rows, entries.cols, shape)[1]
+        positions.append(pad(cells, (0, largest - size)))
+        sizes.append(torch.full((len(cells),), size))
+    return _sample(entries, torch.cat(positions), torch.cat(sizes))
+
+
+def _bent(counts: Tensor, typical: Tensor) -> Tensor:
+    """`[..., 3]`: a basis for lines in log counts that bend at the thirds of `typical` counts."""
+    thirds = typical.double().log1p().quantile(torch.tensor([1 / 3, 2 / 3], dtype=torch.float64))
+    return (counts.double().log1p()[..., None] - pad(thirds, (1, 0))).clamp(min=0)
+
+
+def _traits(groups: Groups, counts: tuple[Tensor, Tensor], new: Groups, own: int) -> Tensor:
+    """`[m, 6]`: the members' activity and the item's popularity.
+
+    `own` is 1 if the groups' own ratings are among the `counts` of users and items, and else 0.
+    """
+    by_user, by_item = counts
+    present = groups.present[..., None]
+    activity = _bent((by_user[groups.rows] - own).clamp(0), by_user[new.rows[new.present]])
+    activity = (activity * present).sum(1) / present.sum(1)
+    popularity = _bent((by_item[groups.cols] - own).clamp(0), by_item[new.cols])
+    return torch.cat([activity, popularity], 1)
+
+
+def _balancing_weights(gaps: Tensor) -> Tensor:
+    """`[m]` weights, as even as can be, under which `[m, d]` gaps average to nearly zero.
+
+    This is entropy balancing: the weights are softmax(gaps · θ), with a normal prior on θ.
+    """
+    count, n_traits = gaps.shape
+
+    def loss(theta: Tensor) -> Tensor:
+        return count * (gaps @ theta).logsumexp(0)
+
+    def derivatives(theta: Tensor) -> tuple[Tensor, Tensor]:
+        weights = (gaps @ theta).softmax(0)
+        mean = weights @ gaps
+        return count * mean, count * ((gaps.T * weights) @ gaps - torch.outer(mean, mean))
+
+    return (gaps @ minimise(loss, derivatives, n_traits, tolerance=1e-8)).softmax(0)
+
+
+def _expected(
+    layer: ConformalLayer, pooled: _Sample, new: Groups, alpha: float
+) -> tuple[float, float]:
+    """The pool's coverage on users and items like the new groups', and that figure's variance."""
+    rows, cols = key_entries(layer.pattern.keys.cpu(), layer.pattern.n_rows)
+    counts = (
+        rows.bincount(minlength=layer.pattern.n_rows),
+        cols.bincount(minlength=layer.pattern.n_cols),
+    )
+    wanted = _traits(new, counts, new, own=0).mean(0)
+    weights = _balancing_weights(_traits(pooled.groups, counts, new, own=1) - wanted)
+    covered = layer(pooled.groups, alpha, check=False).contains(pooled.values).cpu().double()
+    expected = weights @ covered
+    observed_variance = (weights * (covered - expected)).square().sum()
+    return float(expected), float(
+        observed_variance.clamp(min=alpha * (1 - alpha) * weights @ weights)
+    )
+
+
+def _check(
+    layer: ConformalLayer, kind: str, new: _Sample, pooled: _Sample, alpha: float, tail: float
+) -> CoverageCheck:
+    region = layer(new.groups, alpha)
+    covered = region.contains(new.values).cpu()
+    size = int(new.groups.present.sum(1).max())
+    calibration = layer.routes.groups(size)[0]
+    effective = layer.n_groups if calibration is None else calibration.effective_size
+    expected = 1 - alpha
+    variance = alpha * (1 - alpha) / max(effective, 1)
+    if len(pooled.groups) >= _ENOUGH_GROUPS:
+        expected, pool_variance = _expected(layer, pooled, new.groups, alpha)
+        variance = max(variance, pool_variance)
+    low, high = coverage_interval(covered, new.groups, tail, variance)
+    summary = region.summary(new.values)
+    return CoverageCheck(
+        kind,
+        size,
+        len(new.groups),
+        summary["coverage"],
+        low,
+        high,
+        expected,
+        summary["width"],
+        summary["unbounded"],
+        alarm=high < min(1 - alpha, expected),
+    )
+
+
+def _verdict(checks: list[CoverageCheck], alpha: float) -> tuple[str, str]:
+    target = f"{100 * (1 - alpha):.6g}%"
+    if not checks:
+        return "unclear", "No rating could be checked."
+    if alarms := [check for check in checks if check.alarm]:
+        worst = min(alarms, key=lambda check: check.high)
+        return "refit", (
+            f"Refit: coverage of {worst.kind} is {worst.coverage:.1%}, clearly below the target "
+            f"of {target}. Fit again with the new ratings included, and with "
+            "holdout_kind='latest' (--holdout-kind latest) if tastes keep moving."
+        )
+    if any(check.high < 1 - alpha for check in checks):
+        return "ok", (
+            f"No sign of drift. Coverage is below the target of {target}, but it was at the fit "
+            "too for users and items like these, so refitting alone would not lift it."
+        )
+    if all(check.low < 1 - 2 * alpha for check in checks):
+        return "unclear", (
+            f"No alarm, but these ratings cannot rule out twice the misses that {target} allows. "
+            "Check again when more users have rated more items."
+        )
+    return "ok", f"No need to refit: coverage is consistent with the target of {target} or more."
+
+
+@on_cpu()
+def check_coverage(
+    layer: ConformalLayer, new_ratings: Ratings, alpha: float, seed: int | None
+) -> CoverageReport:
+    """The report of `GroupPredictor.check`."""
+    check_ratings(new_ratings)
+    alpha = check_alpha(alpha)
+    matched, n_unknown = new_ratings.aligned_to(layer.about.row_ids, layer.about.col_ids)
+    rows, cols = matched.rows, matched.cols
+    rated = layer.pattern.contains(rows.to(layer.device), cols.to(layer.device)).cpu()
+    usable = ~rated & _in_test_weights(layer, rows, cols)
+    left_out = {
+        "unknown_ids": n_unknown,
+        "already_rated": int(rated.sum()),
+        "outside_test_weights": int((~rated & ~usable).sum()),
+    }
+    new = _Entries(rows[usable], cols[usable], matched.values[usable])
+    pool = _calibration_entries(layer)
+
+    samples = {}
+    if usable.any():
+        samples["single ratings"] = _strangers(new, 1, seed), _strangers(pool, 1, seed)
+        counts = new.cols.bincount()
+        sizes = range(2, layer.group_size + 1)
+        if size := max((k for k in sizes if (counts // k).sum() >= _ENOUGH_GROUPS), default=0):
+            kind = "strangers" if layer.about.row_ids.role == "user" else "bundles"
+            samples[kind] = _strangers(new, size, seed), _strangers(pool, size, seed)
+        if layer.routes.known is not None and len((cells := _known(new, layer)).groups):
+            samples["known groups"] = cells, _known(pool, layer)
+    tail = (1 - CONFIDENCE) / (2 * max(len(samples), 1))
+    checks = [_check(layer, kind, *pair, alpha, tail) for kind, pair in samples.items()]
+
+    status, verdict = _verdict(checks, alpha)
+    if n_unknown > _MANY_UNKNOWN * len(new_ratings):
+        verdict += (
+            f" {n_unknown / len(new_ratings):.0%} of the ratings name a user or an item that the "
+            "model does not know; update or refit to answer for those."
+        )
+    if checks and layer.about.holdout_kind == "assigned":
+        verdict += (
+            " This model was calibrated on assigned items, so only ratings of assigned items test "
+            "its guarantee."
+        )
+    return CoverageReport(alpha, status, verdict, tuple(checks), len(new_ratings), left_out)

@@ -1,0 +1,88 @@
+"""A predictor round a model that is trained already."""
+
+from dataclasses import replace
+from typing import Any
+
+from scmc_torch._internal.checks import quote
+from scmc_torch._internal.randomness import resolve_seed
+from scmc_torch.calibration.calibrate import calibrate
+from scmc_torch.checks.holdout_checks import time_doubts
+from scmc_torch.checks.model_checks import try_model
+from scmc_torch.completer import Model
+from scmc_torch.data.ratings import Ratings, check_ratings, check_varied
+from scmc_torch.errors import InputError
+from scmc_torch.predicting.predictor import GroupPredictor
+from scmc_torch.predicting.titles import titles_in
+from scmc_torch.rules import Rule, as_rule
+from scmc_torch.splits.from_options import choose_split
+
+__all__ = ["conformalize"]
+
+
+def conformalize(
+    model: Model,
+    train: Ratings,
+    holdout: Ratings,
+    *,
+    group_size: int,
+    holdout_kind: str = "random",
+    seed: int | None = None,
+    sampling_weights: Any = "estimate",
+    test_weights: Any = None,
+    selection_bias: Any = None,
+    groups: Any = None,
+    rule: str | Rule = "adaptive",
+) -> GroupPredictor:
+    """Calibrate a trained model on ratings that it has never seen. The model is not changed.
+
+    Up to a quarter of the holdout teaches the rule, and the rest is the pool. Ratings of both parts
+    count as rated, and the sampling weights are estimated from both.
+
+    Args:
+        model: Any callable from two 1-D long tensors `(rows, cols)` to ratings, where rows and
+            columns are numbered as in `train`. `scmc_torch.adapters` fits other shapes to that.
+        train: What the model was trained on, its validation ratings included.
+        holdout: The ratings that were kept from it. They are matched to `train` by id.
+        group_size: K, the largest group that will be asked about.
+        holdout_kind: `"random"` if each rating had the same chance of being held out; `"latest"`
+            for each user's latest; `"assigned"` for items that were assigned at random.
+        seed: Makes the result repeatable.
+        sampling_weights: As for `fit`.
+        test_weights: As for `fit`.
+        selection_bias: As for `fit`.
+        groups: As for `fit`.
+        rule: As for `fit`.
+
+    Examples:
+        >>> import torch
+        >>> from scmc_torch import simulate
+        >>> ratings = simulate(300, 100, 9000, seed=0).ratings
+        >>> held = torch.rand(len(ratings)) < 0.2
+        >>> train, holdout = ratings.subset(~held), ratings.subset(held)
+        >>> means = train.cols.bincount(train.values) / train.item_counts
+        >>> predictor = conformalize(lambda rows, cols: means[cols], train, holdout, group_size=3)
+        >>> len(predictor.recommend([0, 1, 2], top=5))
+        5
+    """
+    check_ratings(train)
+    check_varied(train)
+    if not isinstance(holdout, Ratings):
+        raise InputError(f"holdout must be Ratings, got {quote(holdout)}")
+    rule = as_rule(rule)
+    seed = resolve_seed(seed)
+    try_model(model, train)
+    split = choose_split(
+        train,
+        group_size,
+        holdout=holdout,
+        holdout_kind=holdout_kind,
+        sampling_weights=sampling_weights,
+        test_weights=test_weights,
+        selection_bias=selection_bias,
+        groups=groups,
+        seed=seed,
+    )
+    layer = calibrate(model, split, rule=rule, seed=seed)
+    if holdout_kind == "random" and (doubts := time_doubts(train, holdout)):
+        layer.about = replace(layer.about, doubts=(*layer.about.doubts, *doubts))
+    return GroupPredictor(layer, split, titles=titles_in(train))

@@ -1,0 +1,180 @@
+"""The commands that rank: `recommend` and `sensitivity`."""
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import BadParameter, Option
+
+from scmc_trainers.cli.model_file import Opening, can_include_rated
+from scmc_trainers.cli.names import Members, listed_ids, lists_of_ids
+from scmc_trainers.cli.options import (
+    Alpha,
+    AtLeast,
+    IncludeRated,
+    MarkBad,
+    ModelFile,
+    OneSided,
+    Plot,
+    SelectionBias,
+    Snap,
+    Strategy,
+    all_numbers,
+)
+from scmc_trainers.cli.output import check_plot, note, save_plot
+from scmc_trainers.cli.results import Reporting
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from scmc_torch import GroupPredictor
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """What to rank, and by what."""
+
+    strategy: Strategy = "least_misery"
+    alpha: Alpha = 0.1
+    one_sided: OneSided = False
+    snap: Snap = False
+    at_least: AtLeast = None
+    rank_by: Annotated[
+        Literal["lower", "chance"], Option(help="The lower bound, or the chance of --at-least.")
+    ] = "lower"
+    everyone_at_least: Annotated[
+        float | None, Option(metavar="RATING", help="Keep what everyone should rate this highly.")
+    ] = None
+    candidates: Annotated[
+        list[str] | None, Option(metavar="IDS", help="Rank only these ids or titles.")
+    ] = None
+    exclude: Annotated[
+        list[str] | None, Option(metavar="IDS", help="Leave out these ids or titles.")
+    ] = None
+
+    def keywords(self, predictor: "GroupPredictor") -> dict[str, Any]:
+        """The flags as keywords of `recommend`."""
+        ranked = predictor.layer.about.col_ids
+        return asdict(self) | {
+            "candidates": listed_ids(predictor, ranked, self.candidates),
+            "exclude": listed_ids(predictor, ranked, self.exclude),
+        }
+
+
+def _rank_many(
+    predictor: "GroupPredictor", groups: dict[str, list[Any]], mark_bad: bool, **keywords: Any
+) -> "pd.DataFrame":
+    """One ranking of named groups, whose first column holds the names."""
+    import numpy as np
+
+    from scmc_torch import InputError
+    from scmc_torch._internal import quote
+
+    names = np.array(list(groups), object)
+    lists = lists_of_ids(predictor, list(groups.values()), mark_bad)
+    errors = "mark" if mark_bad else "raise"
+    try:
+        ranking = predictor.recommend_many(lists, errors=errors, **keywords)
+    except InputError as error:
+        side = predictor.layer.about.row_ids
+        for name, members in zip(names, lists, strict=True):
+            is_bad = len(members) > predictor.group_size or len(set(members)) < len(members)
+            if not mark_bad and (is_bad or (side.find(members) < 0).any()):
+                advice = f"The first bad group is {quote(name)}; --mark-bad ranks for the rest"
+                raise InputError(f"{str(error).rstrip('.')}. {advice}") from None
+        raise
+    ranking["group"] = names[ranking["group"].to_numpy(int)]
+    return ranking
+
+
+def recommend(
+    model: ModelFile,
+    members: Members,
+    *,
+    groups: Annotated[
+        str | None, Option(metavar="FILE", help="Many groups: a table of names and members.")
+    ] = None,
+    mark_bad: MarkBad = False,
+    progress: Annotated[bool, Option(help="Show a bar while many groups are ranked.")] = True,
+    top: Annotated[int, Option(help="The most rows to print for a group.")] = 10,
+    ranking: Ranking,
+    include_rated: IncludeRated = False,
+    selection_bias: SelectionBias = None,
+    plot: Plot = None,
+    reporting: Reporting,
+    opening: Opening,
+) -> None:
+    """Rank the items that no member has rated by their calibrated lower bound.
+
+    For example: scmc recommend club.scmc --users ann,ben,cy --top 5 --at-least 3
+    """
+    is_batch = groups is not None and members.group is None
+    if is_batch and members.are_given:
+        raise BadParameter("give either --users or --groups FILE")
+    if is_batch and plot is not None:
+        raise BadParameter("it draws one group: choose it with --group NAME", param_hint="--plot")
+    if mark_bad and not is_batch:
+        raise BadParameter("it is for all the groups of --groups FILE", param_hint="--mark-bad")
+    check_plot(plot, model, groups, opening.titles)
+    predictor = opening.open(model, selection_bias)
+    keywords = ranking.keywords(predictor)
+    keywords.update(top=top, include_rated=include_rated)
+    side = predictor.layer.about.row_ids
+    named = None if groups is None else opening.read_households(groups, side)
+
+    if named is not None and is_batch:
+        picks = _rank_many(predictor, named, mark_bad, progress=progress, **keywords)
+    else:
+        (ids,) = lists_of_ids(predictor, [members.ids(predictor, named)], lenient=False)
+        picks = predictor.recommend(ids, **keywords)
+    reporting.show(picks, picks.attrs["guarantee"], picks.attrs["note"])
+    is_limited = ranking.everyone_at_least is not None
+    if picks.empty and not (include_rated or is_limited) and can_include_rated(predictor):
+        note("--include-rated also ranks the items that members have rated.")
+    if named is not None and is_batch:
+        served = picks["group"][picks["problem"] == ""] if mark_bad else picks["group"]
+        if n_unserved := len(named) - served.nunique():
+            advice = "see the column problem" if mark_bad else "--mark-bad lists them"
+            note(f"{n_unserved:,} of {len(named):,} groups have no pick: {advice}.")
+    if plot is not None:
+        from scmc_trainers.plots import plot_ranking
+
+        save_plot(plot_ranking(picks), plot)
+
+
+def sensitivity(
+    model: ModelFile,
+    members: Members,
+    ranking: Ranking,
+    reporting: Reporting,
+    opening: Opening,
+    biases: Annotated[
+        list[str] | None,
+        Option(
+            "--biases",
+            "--selection-bias",
+            metavar="NUMBERS",
+            help="How many times likelier a top rating may be to be given than a bottom one.  "
+            "[default: 1,2,5,10]",
+        ),
+    ] = None,
+    top: Annotated[int, Option(help="The length of the ranking at each bias.")] = 5,
+    plot: Plot = None,
+) -> None:
+    """Show how a group's picks and bounds move if people mostly rate what they like.
+
+    Each item that is a pick at some bias has a row at every bias. Where it is no pick, only the
+    plain bounds of scmc predict are given. Nothing is trained.
+
+    For example: scmc sensitivity club.scmc --users ann,ben --biases 1,3,10 --plot bias.png
+    """
+    assumed = all_numbers(biases or ["1,2,5,10"], float, "--biases")
+    check_plot(plot, model, opening.titles)
+    predictor = opening.open(model)
+    report = predictor.sensitivity(
+        members.ids(predictor), assumed, top, **ranking.keywords(predictor)
+    )
+    reporting.show(report, report.attrs["guarantees"], report.attrs["note"])
+    if plot is not None:
+        from scmc_trainers.plots import plot_sensitivity
+
+        save_plot(plot_sensitivity(report)[0], plot)

@@ -1,0 +1,1 @@
+"""What `train` needs round Lightning: modules, data, callbacks, processes and silence."""

@@ -1,0 +1,101 @@
+"""Keeping the processes of a distributed Trainer in step outside `Trainer.fit`."""
+
+import pickle
+from collections.abc import Callable
+from importlib import import_module
+from typing import TypeVar
+
+import torch.distributed
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities import move_data_to_device
+from torch import nn
+
+from scmc_torch._internal import resolve_seed
+from scmc_torch.errors import InputError, ModelError
+from scmc_torch.registry import one_line
+from scmc_trainers.plumbing.legacy_lightning import package_of
+
+__all__ = ["align_replicas", "check_trainer", "on_first_process", "shared_seed", "starts_workers"]
+
+Result = TypeVar("Result")
+
+
+def check_trainer(trainer: object) -> None:
+    if trainer is not None and package_of(type(trainer), "Trainer") is None:
+        kind = f"{type(trainer).__module__}.{type(trainer).__name__}"
+        raise InputError(f"trainer must be a lightning.pytorch.Trainer, got {kind}")
+
+
+def starts_workers(trainer: Trainer) -> bool:
+    """Whether the Trainer forks or spawns its processes, and leaves this one waiting for them."""
+    launchers = import_module(
+        package_of(type(trainer), "Trainer").__name__ + ".strategies.launchers"
+    )
+    return isinstance(trainer.strategy.launcher, launchers._MultiProcessingLauncher)
+
+
+def _connected() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
+def shared_seed(trainer: Trainer | None, seed: int | None) -> int:
+    """The first process's seed on every process, even if it was given `None`.
+
+    Processes with different seeds would draw different splits, and each would train on the
+    others' calibration ratings. To agree on one, this starts and connects the processes, which
+    Lightning would otherwise leave until `Trainer.fit`.
+    """
+    check_trainer(trainer)
+    seed = resolve_seed(seed)
+    if trainer is None or trainer.world_size == 1:
+        return seed
+    strategy = trainer.strategy
+    if not _connected():
+        if starts_workers(trainer):
+            return seed  # spawned and forked workers inherit whatever this process draws
+        if strategy.launcher is not None:
+            strategy.launcher.launch(lambda: None, trainer=trainer)
+        strategy.setup_environment()
+    return int(strategy.broadcast(seed))
+
+
+def on_first_process(trainer: Trainer | None, function: Callable[[], Result]) -> Result:
+    """Run `function()` once, on rank 0, and give every process its result or its error.
+
+    The result is pickled on its way to the other processes.
+    """
+    if trainer is None or trainer.world_size == 1 or not _connected():
+        return function()
+    if not trainer.is_global_zero:
+        failed, outcome = pickle.loads(trainer.strategy.broadcast(b""))
+        if failed:
+            raise outcome
+        return outcome
+    try:
+        result = function()
+        message = pickle.dumps((False, result))
+    except Exception as error:
+        trainer.strategy.broadcast(_pickled_error(error))
+        raise
+    trainer.strategy.broadcast(message)
+    return result
+
+
+def align_replicas(trainer: Trainer | None, module: nn.Module) -> None:
+    """Give every process the first one's weights.
+
+    DDP keeps parameters equal, but not the last batch's statistics nor what `absorb` computes.
+    """
+    if trainer is not None and trainer.world_size > 1 and _connected():
+        state = on_first_process(trainer, lambda: move_data_to_device(module.state_dict(), "cpu"))
+        if not trainer.is_global_zero:
+            module.load_state_dict(state)
+
+
+def _pickled_error(error: Exception) -> bytes:
+    try:
+        message = pickle.dumps((True, error))
+        pickle.loads(message)
+    except Exception:
+        return pickle.dumps((True, ModelError(f"the first process failed: {one_line(error)}")))
+    return message
