@@ -5,12 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from scmc_torch.checks.findings import Finding
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import warn
 from scmc_torch.splits.split import Split
 
-__all__ = ["holdout_doubts", "time_doubts", "unevenness"]
+__all__ = ["check_shares", "check_times", "check_weights"]
 
+_UNEVEN = "the sampling weights were left uniform, though who rates what is {} uneven"
+_SOMEWHAT_UNEVEN = 0.3
+_PLAINLY_UNEVEN = 0.65
 _SURE = 5.0
 """Standard errors."""
 _UNEQUAL = 1.5
@@ -134,3 +138,38 @@ def time_doubts(train: Ratings, holdout: Ratings) -> tuple[str, ...]:
     doubt = "the holdout's ratings are later than the training ones"
     warn(f"{doubt}, so it is no random sample; pass holdout_kind='latest' (--holdout-kind latest)")
     return (doubt,)
+
+
+def check_weights(split: Split, unweighted: bool) -> Finding:
+    """Whether weights that were left uniform suit the pattern."""
+    if not unweighted:
+        return Finding("weights", "not run", "the weights were estimated or stated")
+    spread = unevenness(split.ratings)
+    if spread > _PLAINLY_UNEVEN:
+        flaw = _UNEVEN.format("plainly")
+        warn(
+            f"{flaw}, so regions have no guarantee; use pooled_split, or pass "
+            "sampling_weights='estimate' ('uniform' if you know better)"
+        )
+        return Finding("weights", "flaw", flaw)
+    if spread > _SOMEWHAT_UNEVEN:
+        return Finding("weights", "doubt", _UNEVEN.format("somewhat"))
+    return Finding("weights", "passed")
+
+
+def check_shares(split: Split) -> Finding:
+    """Whether a holdout took the same share from every user and item."""
+    if split.teaching is None or split.holdout_kind == "latest":
+        return Finding("shares", "not run", "there is no holdout that is said to be random")
+    doubts = holdout_doubts(split)
+    return Finding("shares", "doubt", doubts[0]) if doubts else Finding("shares", "passed")
+
+
+def check_times(split: Split, holdout: Ratings | None) -> Finding:
+    """Whether a holdout that is said to be random is made of late ratings."""
+    if holdout is None or split.holdout_kind != "random":
+        return Finding("times", "not run", "there is no holdout that is said to be random")
+    if split.train.times is None or holdout.times is None:
+        return Finding("times", "not run", "the ratings have no times")
+    doubts = time_doubts(split.train, holdout)
+    return Finding("times", "doubt", doubts[0]) if doubts else Finding("times", "passed")

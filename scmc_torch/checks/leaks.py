@@ -11,14 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from scmc_torch._internal.devices import on_cpu
+from scmc_torch.checks.findings import LEAK, Finding
 from scmc_torch.checks.leak_statistics import Entries, sign_of_memorising
-from scmc_torch.completer import Model, Rescaled, model_parts, model_tensors
+from scmc_torch.completer import Model, Rescaled, model_parts, model_tensors, predict_entries
 from scmc_torch.data.pattern import entry_keys, find_keys, key_entries
 from scmc_torch.data.ratings import Ratings
+from scmc_torch.errors import ModelError, warn
+from scmc_torch.splits.split import Split
 
-__all__ = ["Fingerprint", "find_leak", "fingerprints", "remember", "set_fingerprints"]
+__all__ = ["Fingerprint", "check_leak", "find_leak", "fingerprints", "remember", "set_fingerprints"]
 
 _ATTRIBUTE = "_scmc_trained_on"
+_MOST_COMPARED = 50_000
 _SAMPLE_SIZE = 8192
 _LONGEST_STRIDE = 128
 """Past a million ratings the sample grows, so that a thousand set-aside ones still meet it."""
@@ -144,3 +148,26 @@ def find_leak(
         return sign_of_memorising(model, train, aside)
     except (LookupError, ValueError):  # a table of predictions need not hold the training entries
         return None
+
+
+def check_leak(model: Model, split: Split) -> Finding:
+    """Whether the model has seen the ratings that the split sets aside."""
+    if getattr(split, "out_of_fold", None) is not None:
+        return Finding(LEAK, "not run", "each rating is forecast by a model that left it out")
+    aside = split.set_aside()
+    stride = math.ceil(len(aside[0]) / _MOST_COMPARED)
+    rows, cols, values = (side[::stride] for side in aside)
+    predictions = predict_entries(model, rows, cols)
+    if not predictions.isfinite().all():
+        at = (~predictions.isfinite()).nonzero()[0, 0]
+        value = "NaN" if predictions[at].isnan() else float(predictions[at])
+        user, item = split.train.user_ids.name(rows[at]), split.train.item_ids.name(cols[at])
+        raise ModelError(f"the model's prediction is {value} for {user} and {item}")
+    leak = find_leak(model, split.train, rows, cols, values, predictions)
+    if leak is None:
+        return Finding(LEAK, "passed")
+    warn(
+        f"{leak}, so its regions will be too narrow and have no guarantee; train a new model "
+        "without the ratings that are set aside"
+    )
+    return Finding(LEAK, "flaw", leak)
