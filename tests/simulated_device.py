@@ -2,13 +2,14 @@
 
 Its tensors hold real numbers and are computed by the CPU's kernels, but follow a GPU's rules: they
 do not mix with CPU tensors, do not turn into NumPy arrays, and every read by the host is counted.
+An index out of range poisons it, and it notes the operations that CUDA does not repeat exactly.
 It has dense tensors only, and says nothing about a real accelerator's speed, rounding or kernels.
 
 Use the `second_device` fixture, or run the device-aware tests with `pytest --device sim`.
 """
 
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from unittest import mock
 from weakref import WeakValueDictionary
@@ -18,6 +19,8 @@ from lightning.pytorch.accelerators import AcceleratorRegistry, CPUAccelerator
 from torch.utils import backend_registration
 from torch.utils._pytree import tree_leaves, tree_map
 
+from scmc_torch._internal.indexing import check_indices_of
+
 NAME = "sim"
 SUPPORTED = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 
@@ -26,6 +29,9 @@ _Generator = torch.Generator
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _WAITING = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output}
+# From the documentation of `torch.use_deterministic_algorithms`: these add floats in any order.
+_UNORDERED_SUMS = {"index_add", "scatter_add", "scatter_reduce", "index_reduce", "put", "bincount"}
+_ASSERTION = "CUDA error: device-side assert triggered"
 
 
 @dataclass
@@ -36,10 +42,12 @@ class Traffic:
         operations: Tensor operations, views included.
         reads: Those for which the host has to wait: copies to the CPU, `item`, `bool`, and any
             whose output's shape depends on the data, such as `nonzero`.
+        unrepeatable: The names of those whose rounding on CUDA differs from run to run.
     """
 
     operations: int = 0
     reads: int = 0
+    unrepeatable: set[str] = field(default_factory=set)
 
 
 _counters = []
@@ -147,6 +155,23 @@ def _waits(operation, args, kwargs):
     return kwargs.get("output_size") is None and not _WAITING.isdisjoint(operation.tags)
 
 
+def _is_unrepeatable(name, args):
+    floats = any(isinstance(value, torch.Tensor) and value.is_floating_point() for value in args)
+    takes_an_extreme = any(value in ("amin", "amax") for value in args if isinstance(value, str))
+    return name in _UNORDERED_SUMS and floats and not takes_an_extreme
+
+
+def _assert_in_range(operation, args):
+    """As on CUDA, a bad index is no `IndexError`, and nothing runs on the device afterwards."""
+    backend = register()[0]
+    try:
+        check_indices_of(operation, args)
+    except IndexError:
+        backend.poisoned = True
+    if backend.poisoned:
+        raise RuntimeError(_ASSERTION)
+
+
 def _run(operation, *args, **kwargs):
     """Run an operation on the hosts of its arguments, and put its results on the device."""
     if torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), _COMPOSITE):
@@ -175,16 +200,22 @@ def _run(operation, *args, **kwargs):
 
     copies_out = operation.overloadpacket is aten._to_copy and leaving
     copies_out |= operation.overloadpacket is aten.copy_ and args[0].device.type != NAME
+    name = operation.overloadpacket.__name__.strip("_")
     for traffic in _counters:
         traffic.operations += 1
         traffic.reads += copies_out or _waits(operation, args, kwargs)
-    return tree_map(to_device, operation(*tree_map(to_host, args), **tree_map(to_host, kwargs)))
+        if _is_unrepeatable(name, args):
+            traffic.unrepeatable.add(name)
+    args = tree_map(to_host, args)
+    _assert_in_range(operation, args)
+    return tree_map(to_device, operation(*args, **tree_map(to_host, kwargs)))
 
 
 class _Backend(backend_registration._DummyBackendModule if SUPPORTED else object):
     """What `torch.sim` offers. Random numbers come from the CPU's generator."""
 
     plugged_in = False
+    poisoned = False
 
     def is_available(self):
         return self.plugged_in
@@ -230,10 +261,14 @@ def register():
 
 @contextmanager
 def plugged_in():
-    """Make the device available inside the block, and give its `torch.device`."""
+    """Make the device available inside the block, and give its `torch.device`.
+
+    A device that is poisoned inside the block is well again after it.
+    """
     backend = register()[0]
     with ExitStack() as stack:
         stack.enter_context(mock.patch.object(backend, "plugged_in", True))
+        stack.enter_context(mock.patch.object(backend, "poisoned", False))
         stack.enter_context(mock.patch.object(torch, "Generator", SimulatedGenerator))
         # The backward pass would otherwise run on a thread of the device's own.
         stack.enter_context(torch.autograd.set_multithreading_enabled(False))

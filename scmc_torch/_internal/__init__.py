@@ -12,8 +12,9 @@ from scmc_torch._internal.checks import (
     check_range,
     quote,
 )
-from scmc_torch._internal.devices import Device, on_cpu, pick_device
+from scmc_torch._internal.devices import Device, block_size, on_cpu, pick_device
 from scmc_torch._internal.display import joined, plot_text, terminal_text, to_csv, to_json, to_table
+from scmc_torch._internal.indexing import add_at, checked_indices
 from scmc_torch._internal.linear_algebra import (
     OVERSAMPLING,
     noise_edge,
@@ -34,13 +35,16 @@ __all__ = [
     "OVERSAMPLING",
     "Device",
     "OldPaths",
+    "add_at",
     "as_indices",
     "as_tensor",
+    "block_size",
     "check_alpha",
     "check_choice",
     "check_count",
     "check_group_size",
     "check_range",
+    "checked_indices",
     "derive_seed",
     "gather",
     "generator",

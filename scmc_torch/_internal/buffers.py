@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
@@ -33,6 +34,8 @@ def expect(
 
 def gather(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]`, by a kernel that is several times faster than general indexing."""
+    if table.requires_grad and not table.is_cpu:
+        return table[index]  # on CUDA, only this one's gradient is the same in every run
     if index.ndim == 1:
         return table.index_select(0, index)
     # These two make one call in place of three.
@@ -49,6 +52,15 @@ def without_autograd(like: Tensor) -> AbstractContextManager[Any]:
     Tensors that are made inside must be cloned outside before a caller gets them.
     """
     return torch.inference_mode() if like.is_cpu else torch.no_grad()
+
+
+def _tell_lightning_modules(root: nn.Module) -> None:
+    """A LightningModule notes its device and dtype in its own `.to()`, which a parent's skips."""
+    for module in root.modules():
+        if {"_device", "_dtype"} <= vars(module).keys():
+            for tensor in islice(chain(module.parameters(), module.buffers()), 1):
+                dtype = tensor.dtype if tensor.is_floating_point() else module._dtype
+                vars(module).update(_device=tensor.device, _dtype=dtype)
 
 
 class BufferModule(nn.Module):
@@ -96,6 +108,8 @@ class BufferModule(nn.Module):
 
         for child in self.children() if recurse else ():
             child._apply(fn)
+            if not isinstance(child, BufferModule):
+                _tell_lightning_modules(child)
         super()._apply(move, recurse=False)
         for name in self._buffers:
             vars(self).pop(name, None)

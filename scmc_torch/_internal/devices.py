@@ -1,4 +1,4 @@
-"""Choosing the one device that a job runs on."""
+"""Choosing the one device that a job runs on, and the size of its blocks of work."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -9,11 +9,21 @@ import torch
 from scmc_torch._internal.checks import quote
 from scmc_torch.errors import InputError, warn
 
-__all__ = ["Device", "on_cpu", "pick_device"]
+__all__ = ["Device", "block_size", "on_cpu", "pick_device"]
 
 Device = torch.device | str | None
 
 _PREFERRED = ("cuda", "mps")
+_ACCELERATOR_BLOCKS = 64
+"""A memory budget: a block of 1 MiB, which suits a CPU's cache, becomes one of 64 MiB."""
+
+
+def block_size(for_cpu: int, device: torch.device) -> int:
+    """How much to work on at once, given the amount that suits a CPU's cache.
+
+    An accelerator pays for each operation that it is sent, and so takes far larger blocks.
+    """
+    return for_cpu if device.type == "cpu" else for_cpu * _ACCELERATOR_BLOCKS
 
 
 @contextmanager

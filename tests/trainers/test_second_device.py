@@ -9,10 +9,11 @@ import pytest
 import torch
 from torch import nn
 
-from scmc_torch import Ratings, load
+from scmc_torch import ModelError, Ratings, load
+from scmc_torch._internal import add_at, checked_indices, gather
 from scmc_torch.registry import completer_names
-from scmc_trainers import fit, plots
-from tests.simulated_device import counting
+from scmc_trainers import fit, plots, train
+from tests.simulated_device import counting, plugged_in
 
 SHAPE = 60, 30
 GROUP = [0, 1]
@@ -63,6 +64,53 @@ def test_the_device_keeps_the_rules_of_a_gpu(second_device):
     assert traffic.reads == 3
 
 
+LOOKUPS = {
+    "embedding": lambda table, index: nn.functional.embedding(index, table),
+    "bag": lambda table, index: nn.functional.embedding_bag(index[None], table),
+    "brackets": lambda table, index: table[index],
+    "second axis": lambda table, index: table.T[:, index],
+    "index_select": lambda table, index: table.index_select(0, index),
+    "gather": lambda table, index: table.gather(0, index[:, None]),
+    "take": lambda table, index: table[:, 0].take(index),
+    "assignment": lambda table, index: table.index_put((index,), table[0]),
+}
+
+
+@pytest.mark.parametrize("look_up", LOOKUPS.values(), ids=LOOKUPS)
+def test_a_bad_index_poisons_the_device_unless_it_is_checked(look_up, second_device):
+    table = torch.ones(3, 5, device=second_device)
+    last, past = (torch.tensor([0, index], device=second_device) for index in (2, 3))
+    with checked_indices(second_device), pytest.raises(IndexError, match="index 3 is out"):
+        look_up(table, past)
+    with checked_indices(second_device):
+        assert look_up(table, last).eq(1).all()
+    with plugged_in():
+        for index in (past, last):
+            with pytest.raises(RuntimeError, match="device-side assert"):
+                look_up(table, index)
+
+
+def test_a_module_with_a_short_table_is_refused_and_the_device_lives(ratings, second_device):
+    module = Tower()
+    module.items = nn.Embedding(SHAPE[1] - 1, 2)
+    with pytest.raises(ModelError, match="60 users and 30 items"):
+        train(ratings, module.to(second_device), device=second_device, progress=False)
+    assert torch.ones(2, device=second_device).sum() == 2
+
+
+def test_sums_by_index_and_gradients_of_lookups_are_repeatable(second_device):
+    index = torch.tensor([2, 0, 2], device=second_device)
+    table = torch.zeros(3, device=second_device, requires_grad=True)
+    terms = torch.arange(1.0, 4, device=second_device)
+    with counting() as traffic:
+        assert add_at(torch.zeros_like(terms), index, terms).tolist() == [2, 0, 4]
+        (gather(table, index) @ terms).backward()
+        assert table.grad.tolist() == [2, 0, 4]
+        assert not traffic.unrepeatable
+        table.index_select(0, index).sum().backward()
+        assert traffic.unrepeatable == {"index_add"}
+
+
 def answers(predictor):
     groups = [GROUP] * len(UNRATED)
     region = predictor.predict(groups, UNRATED, alpha=0.3)
@@ -95,6 +143,7 @@ def test_a_model_is_fitted_asked_plotted_and_saved(name, ratings, second_device,
     plt.close("all")
 
     predictor.save(tmp_path / "model.scmc")
-    for device in ("cpu", second_device):
-        assert_same_answers(load(tmp_path / "model.scmc", own_module(), device), expected)
-    assert_same_answers(copy.deepcopy(predictor).to("cpu"), expected)
+    loaded = [load(tmp_path / "model.scmc", own_module(), to) for to in ("cpu", second_device)]
+    for moved in (*loaded, copy.deepcopy(predictor).to("cpu")):
+        assert_same_answers(moved, expected)
+        assert name == "plain" or moved.model.device == moved.layer.device

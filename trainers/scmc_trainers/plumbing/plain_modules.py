@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from scmc_models.shared.base import Batch, Completer, check_number, needs_double
-from scmc_torch._internal import as_tensor, noise_edge
-from scmc_torch.completer import Rescaled, as_column, predict_entries
+from scmc_torch._internal import as_tensor, checked_indices, noise_edge
+from scmc_torch.completer import Rescaled, as_column, model_device, predict_entries
 from scmc_torch.data import Ratings
 from scmc_torch.errors import ModelError
 from scmc_torch.registry import one_line
@@ -89,10 +89,11 @@ class PlainTraining(Completer):
         probe = slice(None, None, max(1, len(ratings) // PROBE))
         rows = ratings.rows[probe].contiguous()
         cols = ratings.cols[probe].contiguous()
+        last_row, last_col = (rows.new_full((2,), size - 1) for size in ratings.shape)
         try:
-            outputs = predict_entries(module, rows, cols)
-            last_row, last_col = (rows.new_full((2,), size - 1) for size in ratings.shape)
-            predict_entries(module, last_row, last_col)
+            with checked_indices(model_device(module)):
+                outputs = predict_entries(module, rows, cols)
+                predict_entries(module, last_row, last_col)
         except (IndexError, TypeError, NotImplementedError) as error:
             raise ModelError(
                 f"{type(module).__name__} needs a forward(rows, cols) that takes the indices of "
