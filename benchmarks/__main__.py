@@ -1,4 +1,4 @@
-"""Run the benchmarks: `python -m benchmarks [NAME ...] [--quick] [--huge]`."""
+"""Run the benchmarks: `python -m benchmarks [NAME ...] [--quick] [--huge] [--device DEVICE]`."""
 
 import argparse
 import importlib
@@ -6,21 +6,25 @@ import importlib
 import torch
 
 SPEED = ("queries", "serving", "scale", "models", "reading", "command_line", "updates")
-STATISTICS = ("coverage", "picks", "real_life", "widths", "leaks", "networks")
+STATISTICS = ("coverage", "picks", "real_life", "widths", "leaks", "networks", "mistakes")
+NAMES = (*SPEED, *STATISTICS, "device")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(SPEED + STATISTICS)}")
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(NAMES)}")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that all runs")
     parser.add_argument("--huge", action="store_true", help="let scale fit 100 million ratings")
+    parser.add_argument("--device", help="compare this device, such as cuda, with the CPU")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names).difference(SPEED + STATISTICS):
+    if unknown := set(arguments.names).difference(NAMES):
         parser.error(f"unknown benchmark {unknown.pop()!r}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads")
-    for name in arguments.names or SPEED:
+    names = arguments.names or ([] if arguments.device else SPEED)
+    own_options = {"scale": {"huge": arguments.huge}, "device": {"device": arguments.device}}
+    for name in dict.fromkeys([*names, "device"] if arguments.device else names):
         print(f"\n{name}", flush=True)
-        options = {"huge": arguments.huge} if name == "scale" else {}
+        options = own_options.get(name, {})
         rows = importlib.import_module(f"benchmarks.{name}").run(arguments.quick, **options)
         width = max(len(label) for label, _ in rows)
         print("\n".join(f"  {label:<{width}}  {result}" for label, result in rows), flush=True)

@@ -6,6 +6,7 @@ import torch
 from scmc_models.factorization import variational
 from scmc_models.factorization.mf import MatrixFactorization
 from scmc_models.factorization.variational import Prior, point_moments, update_side
+from scmc_models.shared import sparse
 from scmc_models.shared.sparse import both_sides, pack, unpack
 from scmc_torch import Ratings
 from scmc_torch.completer import predict_entries
@@ -28,7 +29,7 @@ def rmse(model, rows, cols, values):
 @pytest.mark.parametrize(("d", "cells"), [(3, 1000), (12, 1000), (12, 1)])
 def test_an_update_matches_the_posterior_written_out_entry_by_entry(d, cells, monkeypatch):
     """With 12 dimensions the moments fill two strips, and with one cell each row is a block."""
-    monkeypatch.setattr(variational, "BLOCK_CELLS", cells)
+    monkeypatch.setattr(sparse, "BLOCK_CELLS", cells)
     monkeypatch.setattr(variational, "BLOCKS_A_PASS", 2)
     random = np.random.default_rng(0)
     ratings = Ratings.from_dense(low_rank((6, 5), 2, 0.6, 0.3)[1])

@@ -4,7 +4,7 @@ import scipy.optimize
 import torch
 
 from scmc_torch import InputError, LimitError, Ratings
-from scmc_trainers.training import check_model, train
+from scmc_trainers.training import Training, train
 
 
 def problem(shape, rank, share, noise=0.0, mean=0.0):
@@ -76,7 +76,7 @@ def test_svt_does_not_diverge_when_some_columns_are_full_and_others_thin():
 @pytest.mark.parametrize("name", ["svt", "nnm"])
 def test_dense_solvers_refuse_a_large_matrix(name):
     with pytest.raises(LimitError, match=f"{name}.*10,000,000 cells.*100,000 × 100,000"):
-        check_model(Ratings([0], [0], [1.0], (100_000, 100_000)), name)
+        Training(Ratings([0], [0], [1.0], (100_000, 100_000)), name)
 
 
 @pytest.mark.parametrize(
@@ -93,4 +93,4 @@ def test_dense_solvers_refuse_a_large_matrix(name):
 )
 def test_a_bad_value_is_named(name, key, value):
     with pytest.raises(InputError, match=f"{key} must be.*got"):
-        check_model(Ratings([0], [0], [1.0], (5, 5)), name, {key: value})
+        Training(Ratings([0], [0], [1.0], (5, 5)), name, options={key: value})

@@ -14,6 +14,7 @@ from scmc_torch.completer import predict_entries
 from scmc_trainers import RegionMonitor, fit, train
 from scmc_trainers.evaluation.metrics import Coverage, Width
 from scmc_trainers.plumbing.distributed import on_first_process
+from scmc_trainers.training import Training
 
 SHAPE = 60, 40
 
@@ -61,20 +62,32 @@ def everywhere(model):
     return predict_entries(model, *torch.from_numpy(np.indices(SHAPE)).flatten(1))
 
 
+class Threaded(pl.Callback):
+    """Runs an operation that is large enough for torch to share it between threads."""
+
+    def on_train_start(self, trainer, module):
+        torch.ones(1 << 20).exp()
+
+
 def refuse():
     raise InputError("only the first process knows")
 
 
 def main(strategy, folder):
     if strategy != "ddp":
+        torch.set_num_threads(2)
+        Threaded().on_train_start(None, None)
+        Training(ratings(), "als", trainer=trainer(strategy, 2, [Threaded()])).run_copy(ratings())
         predictor = fit(ratings(), group_size=2, seed=0, trainer=trainer(strategy, 2))
         torch.save(everywhere(predictor.model), folder / "parent.pt")
         return
 
     recorder = Recorder()
     first = trainer(strategy, 2, [recorder])
+    copied = Training(ratings(), "als", seed=0, trainer=first).run_copy(ratings())
     predictor = fit(ratings(), Normed(), group_size=2, trainer=first)  # unseeded on purpose
     report = {
+        "copy": everywhere(copied.model),
         "seen": recorder.keys,
         "train": predictor.split.train.keys,
         "plain": everywhere(predictor.model),

@@ -48,6 +48,11 @@ def test_replicas_agree_and_so_do_their_calibrations(reports):
     assert first["upper"] == second["upper"]
 
 
+def test_a_copy_of_the_trainer_runs_on_the_same_processes(reports):
+    for report in reports:
+        assert torch.equal(report["copy"], report["als"])
+
+
 def test_an_error_on_the_first_process_reaches_all(reports):
     assert [report["error"] for report in reports] == ["only the first process knows"] * 2
 
@@ -82,8 +87,8 @@ def test_a_deep_model_is_the_same_on_every_process(name, reports):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
-def test_forked_workers_hand_back_a_model_that_can_absorb(tmp_path):
-    launch("ddp_fork", tmp_path)
+def test_workers_forked_from_several_threads_hand_back_a_model_that_can_absorb(tmp_path):
+    launch("ddp_notebook", tmp_path)
     alone = job.everywhere(fit(job.ratings(), group_size=2, seed=0, trainer=job.trainer()).model)
     assert (torch.load(tmp_path / "parent.pt") - alone).std() < 0.05  # the noise is 0.2
 

@@ -249,6 +249,9 @@ def test_cuda_is_untouched_until_lightning_forks(ratings, monkeypatch):
         monkeypatch.setattr(torch.cuda, name, lambda *_: pytest.fail("CUDA was started"))
     with pytest.raises(Forked):
         train(ratings, seed=0, trainer=trainer)
+    # The model comes back to the CPU, so that the next fit can fork too.
+    for device in (None, "auto"):
+        assert Training(ratings, trainer=trainer, device=device).device == torch.device("cpu")
 
 
 def test_a_training_builds_its_model_once(ratings, monkeypatch):

@@ -9,7 +9,9 @@ import pytest
 import torch
 from torch import nn
 
-from scmc_torch import ModelError, Ratings, load
+from benchmarks import device as device_report
+from scmc_models.factorization.mf import MatrixFactorization
+from scmc_torch import ModelError, Ratings, load, simulate
 from scmc_torch._internal import add_at, checked_indices, gather
 from scmc_torch.registry import completer_names
 from scmc_trainers import fit, plots, train
@@ -111,6 +113,23 @@ def test_sums_by_index_and_gradients_of_lookups_are_repeatable(second_device):
         assert traffic.unrepeatable == {"index_add"}
 
 
+def test_a_sweep_sends_few_operations_and_agrees_with_the_cpu(second_device):
+    """On the CPU, these ratings are cut into several blocks and strips."""
+    ratings = simulate(1500, 100, 9000, seed=0).ratings
+    errors = []
+    for device in (torch.device("cpu"), second_device):
+        model = MatrixFactorization(*ratings.shape, rank=20).requires_grad_(False)
+        model.prepare(ratings)
+        problem = model.to(device).start(ratings, device)
+        model.sweep(problem)
+        with counting() as traffic:
+            errors.append(model.sweep(problem))
+    assert errors[1] == pytest.approx(errors[0], rel=1e-4)
+    assert traffic.operations < 400
+    assert traffic.reads == 2
+    assert not traffic.unrepeatable
+
+
 def answers(predictor):
     groups = [GROUP] * len(UNRATED)
     region = predictor.predict(groups, UNRATED, alpha=0.3)
@@ -147,3 +166,20 @@ def test_a_model_is_fitted_asked_plotted_and_saved(name, ratings, second_device,
     for moved in (*loaded, copy.deepcopy(predictor).to("cpu")):
         assert_same_answers(moved, expected)
         assert name == "plain" or moved.model.device == moved.layer.device
+
+
+@pytest.mark.filterwarnings("ignore::scmc_torch.ScmcWarning")
+def test_a_moved_predictor_takes_in_a_newcomer(ratings, second_device):
+    predictor = fit(ratings, "als", group_size=2, seed=0, progress=False, device="cpu")
+    new = Ratings.from_frame({"user": 60, "item": range(5, 15), "rating": [2, 4] * 5})
+    expected = predictor.update(new).predict([0, 60], 0).to_frame()
+    found = predictor.to(second_device).update(new).predict([0, 60], 0).to_frame()
+    pd.testing.assert_frame_equal(found, expected, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::scmc_torch.ScmcWarning")
+def test_the_report_on_a_device_finds_that_it_agrees(second_device):
+    report = dict(device_report.run(quick=True, device=str(second_device)))
+    assert "mf: FAILED" not in report
+    assert float(report["  two fits with one seed differ by"]) == 0
+    assert float(report["  its bounds, moved to the CPU, differ by"]) < 1e-5

@@ -1,14 +1,17 @@
 import logging
 import random
 import signal
+import sys
+import threading
 import warnings
 
 import lightning.pytorch as pl
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
 from torch import nn
 
 from scmc_models.factorization.mf import MatrixFactorization
@@ -16,7 +19,7 @@ from scmc_models.shared.base import Completer
 from scmc_torch import InputError, ModelError, Ratings
 from scmc_torch.completer import predict_entries
 from scmc_trainers import RatingsDataModule
-from scmc_trainers.training import check_model, pick_device, train, train_with_holdout
+from scmc_trainers.training import Training, pick_device, train, train_with_holdout
 
 SHAPE = 40, 30
 
@@ -92,11 +95,14 @@ def test_the_default_trainer_leaves_no_trace(ratings, tmp_path, monkeypatch, cap
     assert not list(tmp_path.iterdir())
 
 
-def test_progress_goes_to_standard_error(ratings, capsys):
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_is_redrawn_only_in_a_terminal(terminal, ratings, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     train(ratings, "als", seed=0)
     out, err = capsys.readouterr()
     assert out == ""
     assert "Training als" in err
+    assert err.replace("\n", "").isprintable() != terminal
 
 
 def test_a_lightning_module_keeps_its_loss_and_comes_back_as_it_is():
@@ -217,7 +223,7 @@ class NoLoss(pl.LightningModule):
 )
 def test_mistakes_are_caught_without_training(model, options, message, ratings):
     with pytest.raises((InputError, ModelError), match=message):
-        check_model(ratings, model, options)
+        Training(ratings, model, options=options)
 
 
 def test_other_mistakes_are_named(ratings):
@@ -237,3 +243,59 @@ def test_devices(ratings, device):
     for wrong in ("cuda:99", "abacus"):
         with pytest.raises(InputError, match=wrong):
             pick_device(wrong)
+
+
+class Plain(nn.Module):
+    """With a lazy layer, dropout, and tensors that `deepcopy` refuses."""
+
+    def __init__(self):
+        super().__init__()
+        self.table = nn.Parameter(torch.linspace(-1, 1, 2 * sum(SHAPE)).view(-1, 2))
+        self.head = nn.Sequential(nn.Dropout(0.1), nn.LazyLinear(1))
+        self.register_buffer("graph", torch.eye(2).to_sparse_csr())
+        self.cached = self.table * 2
+
+    def forward(self, rows, cols):
+        return self.head(self.table[rows] + self.table[SHAPE[0] + cols])
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("own", [False, True], ids=["our Trainer", "their Trainer"])
+@pytest.mark.parametrize("build", [lambda: "mf", Plain, Median], ids=["name", "plain", "lightning"])
+def test_copies_start_afresh_and_leave_the_last_run_alone(build, own, ratings, tmp_path):
+    def training(model):
+        callbacks = [ModelCheckpoint(tmp_path), LearningRateMonitor()]
+        settings = {"callbacks": callbacks, "enable_checkpointing": True, "max_epochs": 2}
+        trainer = own_trainer(logger=CSVLogger(tmp_path), **settings) if own else None
+        options = {"max_epochs": 2, "batch_size": 300}
+        return Training(ratings, model, seed=0, trainer=trainer, progress=False, options=options)
+
+    part = ratings.subset(ratings.cols > 9)
+    model = build()
+    repeated = training(model)
+    other, twin = repeated.run_copy(ratings), repeated.run_copy(part)
+    assert not list(tmp_path.iterdir())
+    last = repeated.run(part)
+    assert bool(list(tmp_path.glob("*.ckpt"))) == own
+    assert model == "mf" or model in last.model.modules()
+    expected = answers(training(build()).run(part).model, ratings)
+    assert torch.equal(answers(twin.model, ratings), expected)
+    assert torch.equal(answers(last.model, ratings), expected)
+    assert not torch.equal(answers(other.model, ratings), expected)
+    with pytest.raises(RuntimeError, match="before run"):
+        repeated.run_copy(part)
+
+
+def test_what_cannot_be_copied_is_named(ratings):
+    module = Median()
+    module.lock = threading.Lock()
+    with pytest.raises(ModelError, match=r"copy of the Median.*lock"):
+        Training(ratings, module).run_copy(ratings)
+
+
+@pytest.mark.parametrize("strategy", [FSDPStrategy, DeepSpeedStrategy, ModelParallelStrategy])
+def test_a_strategy_that_shards_the_model_is_refused_at_once(strategy, ratings):
+    trainer = own_trainer()
+    trainer._accelerator_connector.strategy = object.__new__(strategy)  # they need a GPU
+    with pytest.raises(InputError, match=f"{strategy.__name__} is not supported.*conformalize"):
+        Training(ratings, trainer=trainer)

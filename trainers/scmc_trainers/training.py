@@ -1,5 +1,6 @@
 """Training any completer: a registered name, a LightningModule or a plain module."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +14,19 @@ from scmc_torch.checks import remember
 from scmc_torch.completer import predict_entries, uncompiled
 from scmc_torch.data import Ratings
 from scmc_torch.errors import InputError, ModelError
-from scmc_trainers.plumbing.callbacks import DivergenceCheck, Progress, Stopping, WorkerSeed
+from scmc_trainers.plumbing.callbacks import DivergenceCheck, Progress, Stopping, WorkerSetup
+from scmc_trainers.plumbing.copies import copy_of_module, spare_trainer
 from scmc_trainers.plumbing.data_module import RatingsDataModule, training_part
-from scmc_trainers.plumbing.distributed import align_replicas, shared_seed, starts_workers
+from scmc_trainers.plumbing.distributed import (
+    align_replicas,
+    forks_workers,
+    shared_seed,
+    starts_workers,
+)
 from scmc_trainers.plumbing.given_modules import note_earlier_training, run_lazy_layers
 from scmc_trainers.plumbing.model_choice import Options, assemble
 from scmc_trainers.plumbing.plain_modules import PlainTraining
-from scmc_trainers.plumbing.quiet import RandomStream, quiet, seeded
+from scmc_trainers.plumbing.quiet import RandomStream, quiet
 from scmc_trainers.plumbing.trainer_run import (
     CheckpointPath,
     check_checkpoint,
@@ -28,7 +35,7 @@ from scmc_trainers.plumbing.trainer_run import (
     run_trainer,
 )
 
-__all__ = ["Trained", "Training", "check_model", "pick_device", "train", "train_with_holdout"]
+__all__ = ["Trained", "Training", "pick_device", "train", "train_with_holdout"]
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,17 @@ def _predict_holdout(model: nn.Module, holdout: Ratings) -> Tensor:
     return predictions
 
 
+def _home_device(device: Device, trainer: Trainer | None) -> torch.device:
+    """Where the trained model is left."""
+    if trainer is None or device not in (None, "auto"):
+        return pick_device(device)
+    if forks_workers(trainer):  # once this process has used CUDA, it can never fork again
+        return torch.device("cpu")
+    if device is None or starts_workers(trainer):
+        return trainer.strategy.root_device
+    return pick_device(device)
+
+
 class Training:
     """A run whose arguments are checked and whose model is built, before the ratings are split.
 
@@ -91,19 +109,21 @@ class Training:
         self.ckpt_path = ckpt_path
         self.is_named = isinstance(model, str)
         self.label = model if isinstance(model, str) else type(uncompiled(model)).__name__
-        # Trying an accelerator would start it, and a Trainer could then no longer fork.
-        if trainer is not None and (
-            device is None or (device == "auto" and starts_workers(trainer))
-        ):
-            self.device = trainer.strategy.root_device
-        else:
-            self.device = pick_device(device)
+        self.device = _home_device(device, trainer)
         if trainer is not None:
             check_unused(trainer)
         check_checkpoint(ckpt_path)
+        self.model = model
+        self.options = options
+        self.has_run = False
+        self._build()
+
+    @on_cpu()
+    @torch.inference_mode(False)
+    def _build(self) -> None:
         self.stream = RandomStream(derive_seed(self.seed, "training"))
-        with on_cpu(), torch.inference_mode(False), self.stream.active():
-            self.assembly = assemble(self.ratings.shape, model, options)
+        with self.stream.active():
+            self.assembly = assemble(self.ratings.shape, self.model, self.options)
 
     def _callbacks(self, holdout: Ratings) -> list[Callback]:
         trainer = self.trainer
@@ -113,7 +133,7 @@ class Training:
             callbacks.append(Stopping(holdout, patience))
             return [*callbacks, Progress(self.label)] if self.progress else callbacks
         if starts_workers(trainer):
-            callbacks.append(WorkerSeed(self.stream.seed))
+            callbacks.append(WorkerSetup(self.stream.seed, forks_workers(trainer)))
         if isinstance(uncompiled(self.assembly.learner), Completer):
             # The caller's Trainer says how long to train, unless it sets no limit at all.
             endless = trainer.max_epochs is None and trainer.max_steps == -1
@@ -144,6 +164,7 @@ class Training:
         train = training_part(train)
         if train.shape != self.ratings.shape:
             raise InputError(f"expected ratings of shape {self.ratings.shape}, got {train.shape}")
+        self.has_run = True
         module = self.assembly.module
         learner = self.assembly.learner
         data = RatingsDataModule(
@@ -165,12 +186,22 @@ class Training:
         remember(uncompiled(module), train, from_scratch=self.is_named)
         return Trained(result.eval(), data.fitted_on, data.holdout, predictions)
 
+    @torch.inference_mode(False)
+    def run_copy(self, train: Any) -> Trained:
+        """What `run` would return, from copies of the untrained model and of the Trainer.
 
-@on_cpu()
-def check_model(ratings: Any, model: str | nn.Module = "mf", options: Options = None) -> None:
-    """Raise now what training would raise about a name, a hyperparameter or a size limit."""
-    with seeded(0):
-        assemble(training_part(ratings).shape, model, options)
+        Call it any number of times before `run`, on which it has no effect. A copy writes no
+        logs or checkpoints, and resumes from none.
+        """
+        if self.has_run:
+            raise RuntimeError("run_copy must come before run, which trains the model in place")
+        twin = copy.copy(self)
+        twin.ckpt_path = None
+        if isinstance(self.model, nn.Module):
+            twin.model = copy_of_module(self.model)
+        twin._build()
+        with spare_trainer(self.trainer) as twin.trainer:
+            return twin.run(train)
 
 
 def train_with_holdout(ratings: Any, model: str | nn.Module = "mf", **keywords: Any) -> Trained:
@@ -202,7 +233,7 @@ def train(
         trainer: Your own `Trainer`. The default one writes no files and prints no banners.
         progress: Whether the default Trainer shows a bar on standard error.
         device: Where to train and to leave the model. By default it is the Trainer's device, or
-            an accelerator if there is one.
+            an accelerator if there is one. A Trainer that forks leaves it on the CPU.
         options: Hyperparameters of a named model. For any model also `max_epochs`, `patience`,
             `batch_size` and `validation_share`, and for a plain module `learning_rate` and
             `weight_decay`.

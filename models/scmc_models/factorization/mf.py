@@ -226,7 +226,7 @@ class MatrixFactorization(FactorSolver, Updatable):
         for (name, ratings, learned, features), other in (problem, problem[::-1]):
             coefficients, covariance, work[f"{name} ridge"] = fit_prior(
                 features,
-                ratings.counts > 0,
+                ratings.filled,
                 work[name],
                 work[f"{name} uncertainty"],
                 work[f"{name} ridge"],

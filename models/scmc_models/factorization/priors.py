@@ -7,7 +7,7 @@ from scmc_models.factorization.variational import Prior, packed_moments, update_
 from scmc_models.shared.activity import Activity
 from scmc_models.shared.components import extend_by_features
 from scmc_models.shared.fold_in import Change
-from scmc_models.shared.sparse import BLOCK_CELLS, SparseRows
+from scmc_models.shared.sparse import SparseRows, rows_in_a_block
 from scmc_models.shared.tables import Tables, padded
 
 __all__ = ["LearnedPrior"]
@@ -78,7 +78,7 @@ class LearnedPrior(Tables):
         evidence, turn = torch.linalg.eigh(root.T @ self.gram.double() @ root / float(self.noise))
         basis = root @ turn  # in which both the prior and the evidence are diagonal
         shrinkage = 1 / (1 + self.counts[index, None] * evidence.clamp(min=0))
-        size = max(1, BLOCK_CELLS // basis.numel())
+        size = rows_in_a_block(len(basis), basis.device)
         blocks = zip(means.split(size), shrinkage.split(size), strict=True)
         packed = [packed_moments(mean, basis * left[:, None] @ basis.T) for mean, left in blocks]
         return torch.cat(packed, 1)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from scmc_models.shared.sparse import (
-    BLOCK_CELLS,
     SparseRows,
     add_across,
     outer_products,
     ratings_of,
+    rows_in_a_block,
     unpack,
 )
 from scmc_torch.data import Ratings
@@ -41,7 +41,7 @@ def solve_side(
     products = outer_products(other)
     targets = other.new_zeros(len(ratings), 2, rank)  # b and s
     solutions = torch.zeros_like(targets)  # A⁻¹ b and A⁻¹ s
-    for rows, block in ratings.blocks(BLOCK_CELLS // rank**2, shard):
+    for rows, block in ratings.blocks(rows_in_a_block(rank, other.device), shard):
         gram = unpack(block.sum(products))
         gram.diagonal(dim1=1, dim2=2).mul_(1 + 8 * torch.finfo(other.dtype).eps).add_(penalty)
         targets[rows] = torch.stack([block.sum(other, block.values), block.sum(other)], 1)

@@ -16,13 +16,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from scmc_models.shared.sparse import (
-    BLOCK_CELLS,
     SparseRows,
     add_across,
     outer_products,
     pack,
+    rows_in_a_block,
     unpack,
 )
+from scmc_torch._internal import block_size
 
 __all__ = [
     "Posterior",
@@ -35,6 +36,7 @@ __all__ = [
 ]
 
 STRIP = 64
+"""The most columns of moments in a strip on the CPU: a budget for its cache."""
 BLOCKS_A_PASS = 16
 """Blocks of rows that are summed while one strip is in the cache."""
 
@@ -79,10 +81,15 @@ def _design(mean: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(mean[:, :1]), mean.roll(-1, 1)], 1)
 
 
+def _strip_shape(size: int, device: torch.device) -> tuple[int, int]:
+    """The number and the width of the strips that hold `size` columns with the least padding."""
+    strips = -(-size // block_size(STRIP, device))
+    return strips, -(-size // strips)
+
+
 def _in_strips(packed: Tensor) -> Tensor:
-    """`[rows, size]` as `[strips, rows, width]`, with the least padding."""
-    strips = -(-packed.shape[1] // STRIP)
-    width = -(-packed.shape[1] // strips)
+    """`[rows, size]` as `[strips, rows, width]`."""
+    strips, width = _strip_shape(packed.shape[1], packed.device)
     return (
         pad(packed, (0, strips * width - packed.shape[1])).unflatten(1, (-1, width)).movedim(1, 0)
     )
@@ -110,8 +117,9 @@ def _summed(
     ratings: SparseRows, moments: Tensor, d: int, shard: tuple[int, int]
 ) -> Iterator[tuple[slice, SparseRows, Tensor]]:
     """Blocks of rows, each with its `[rows, (d + 1)(d + 2) / 2]` sums of the other's moments."""
-    size = BLOCK_CELLS // d**2
-    for outer, part in ratings.blocks(BLOCKS_A_PASS * size, shard):
+    size = rows_in_a_block(d, moments.device)
+    in_a_pass = BLOCKS_A_PASS * size if moments.is_cpu else size
+    for outer, part in ratings.blocks(in_a_pass, shard):
         sums = torch.cat([part.sum(strip) for strip in moments], 1)[:, : (d + 1) * (d + 2) // 2]
         for rows, block in part.blocks(size, (0, 1)):
             yield slice(outer.start + rows.start, outer.start + rows.stop), block, sums[rows]
@@ -136,13 +144,15 @@ def update_side(
     d = other_mean.shape[1]
     dtype = other_mean.dtype
     triangle = d * (d + 1) // 2
-    prior_precision = torch.linalg.inv(prior.covariance) * noise
+    # The `_ex` functions do not wait for the device to say that a matrix was invertible.
+    prior_precision = torch.linalg.inv_ex(prior.covariance).inverse * noise
     prior_pull = prior.mean.to(dtype) @ prior_precision.to(dtype)
     prior_precision = prior_precision.to(dtype)
     design = _design(other_mean)
     identity = torch.eye(d, dtype=dtype, device=design.device)
     means = design.new_zeros(len(ratings), d)
-    moments = design.new_zeros(len(other_moments), len(ratings), other_moments.shape[2])
+    strips, width = _strip_shape(triangle + d + 1, design.device)
+    moments = design.new_zeros(strips, len(ratings), width)
     uncertainty = design.new_zeros(d, d)
     error = design.new_zeros(())
     for rows, block, sums in _summed(ratings, other_moments, d, shard):
@@ -170,14 +180,14 @@ def update_side(
 def fit_prior(
     features: Tensor, rated: Tensor, mean: Tensor, uncertainty: Tensor, ridge: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Regress the posterior means on `[rows, f]` features, by empirical Bayes.
+    """Regress the posterior means of the rows `rated` on `[rows, f]` features, by empirical Bayes.
 
     The coefficients of feature j are N(0, Σ / ridge[j]). Returns the `[f, d]` coefficients, Σ, and
     the next `ridge`, from MacKay's fixed point, which switches off features that explain nothing.
     """
     mean, ridge = mean[rated].double(), ridge.double()
     features = features[rated].double()
-    inverse_gram = torch.linalg.inv(features.T @ features + ridge.diag())
+    inverse_gram = torch.linalg.inv_ex(features.T @ features + ridge.diag()).inverse
     coefficients = inverse_gram @ (features.T @ mean)
     residuals = mean - features @ coefficients
     scatter = residuals.T @ residuals + uncertainty
@@ -185,7 +195,7 @@ def fit_prior(
     # One imaginary row keeps the covariance invertible, however few the real ones.
     scatter.diagonal().add_(0.02)
     covariance = scatter / (len(mean) + 1)
-    effect = (torch.linalg.solve(covariance, coefficients.T).T * coefficients).sum(1)
+    effect = (torch.linalg.solve_ex(covariance, coefficients.T).result.T * coefficients).sum(1)
     determined = (1 - ridge * inverse_gram.diagonal()).clamp(min=1e-6)
     next_ridge = mean.shape[1] * determined / (effect + 1e-12)
     return coefficients, covariance, next_ridge.clamp(1e-2, 1e6)

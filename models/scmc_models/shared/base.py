@@ -65,6 +65,7 @@ class Completer(LightningModule):
         keep_best: Whether training ends on the weights of the best epoch.
         converged: Set it to stop the default Trainer after this epoch.
         monitor: The logged validation error, which spares a second pass over the held-out slice.
+        mixed_precision: Whether the default Trainer uses bfloat16 on a GPU that has it.
     """
 
     validation_share: float = 0.1
@@ -75,6 +76,7 @@ class Completer(LightningModule):
     keep_best: bool = True
     converged: bool = False
     monitor: str = "val_loss"
+    mixed_precision: bool = False
     learning_rate: float = 1e-2
     weight_decay: float = 1e-2
 

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import pairwise
 
 import scipy.sparse
 import torch
@@ -23,6 +24,7 @@ __all__ = [
     "pack",
     "random_directions",
     "ratings_of",
+    "rows_in_a_block",
     "sparse_product",
     "top_singular",
     "unpack",
@@ -30,6 +32,11 @@ __all__ = [
 
 BLOCK_CELLS = 1 << 18
 """Numbers in one block of k × k matrices, which should stay in the processor's cache."""
+
+
+def rows_in_a_block(k: int, device: torch.device) -> int:
+    """How many k × k matrices to work on at once."""
+    return max(1, _internal.block_size(BLOCK_CELLS, device) // k**2)
 
 
 def sparse_product(
@@ -50,7 +57,7 @@ def sparse_product(
         terms = table.index_select(0, indices)
         terms = terms if weights is None else terms * weights[:, None]
         sums = table.new_zeros(len(offsets) - 1, table.shape[1])
-        return sums.index_add(0, torch.repeat_interleave(offsets.diff().long()), terms)
+        return _internal.add_at(sums, torch.repeat_interleave(offsets.diff().long()), terms)
 
 
 @dataclass(frozen=True)
@@ -68,10 +75,14 @@ class SparseRows:
     def counts(self) -> Tensor:
         return self.offsets.diff()
 
+    @cached_property
+    def filled(self) -> Tensor:
+        """The rows that have an entry."""
+        return self.counts.nonzero()[:, 0]
+
     @property
     def n_filled(self) -> int:
-        """How many rows have an entry."""
-        return int(self.counts.count_nonzero())
+        return len(self.filled)
 
     def minus(self, own: Tensor, other: Tensor) -> "SparseRows":
         """The entries less a `[rows, 1]` effect of their row and one of their column."""
@@ -88,10 +99,14 @@ class SparseRows:
         process, n_processes = shard
         turns = math.ceil(len(self) / (n_processes * max(size, 1)))
         size = math.ceil(len(self) / (n_processes * turns))
-        for start in range(process * size, len(self), n_processes * size):
-            offsets = self.offsets[start : start + size + 1]
-            entries = slice(int(offsets[0]), int(offsets[-1]))
-            block = SparseRows(offsets - offsets[0], self.indices[entries], self.values[entries])
+        if size == len(self) and n_processes == 1:
+            yield slice(0, size), self
+            return
+        firsts = [*self.offsets[:-1:size].tolist(), len(self.indices)]  # one read from the device
+        for number, (first, last) in list(enumerate(pairwise(firsts)))[process::n_processes]:
+            start = number * size
+            offsets = self.offsets[start : start + size + 1] - first
+            block = SparseRows(offsets, self.indices[first:last], self.values[first:last])
             yield slice(start, start + len(block)), block
 
 
@@ -164,7 +179,7 @@ def pack(matrices: Tensor) -> Tensor:
 
 def outer_products(vectors: Tensor) -> Tensor:
     """The packed x xᵀ of each of `[n, k]` vectors."""
-    blocks = vectors.split(max(1, BLOCK_CELLS // vectors.shape[1] ** 2))
+    blocks = vectors.split(rows_in_a_block(vectors.shape[1], vectors.device))
     return torch.cat([pack(block[:, :, None] * block[:, None, :]) for block in blocks])
 
 

@@ -3,6 +3,7 @@
 import copy
 import math
 import sys
+import time
 from typing import Any
 
 import torch
@@ -15,9 +16,13 @@ from scmc_torch.data import Ratings
 from scmc_torch.errors import ModelError
 from scmc_trainers.plumbing.quiet import seed_accelerator
 
-__all__ = ["DivergenceCheck", "Progress", "Stopping", "WorkerSeed", "copy_of_state", "setting"]
+__all__ = ["DivergenceCheck", "Progress", "Stopping", "WorkerSetup", "copy_of_state", "setting"]
 
 MAX_LOSS_GROWTH = 1e6
+"""A judgement: far beyond any spike that training recovers from."""
+SECONDS_BETWEEN_LINES = 30
+"""A judgement: how often a log should hear that training goes on."""
+_BAR = "{desc} |{bar:20}| epoch {n:.0f} of at most {total} [{elapsed}{postfix}]"
 
 
 def setting(model: object, name: str) -> Any:
@@ -34,11 +39,16 @@ def copy_of_state(module: LightningModule) -> dict[str, Any]:
     return state
 
 
-class WorkerSeed(Callback):
-    """Seeds a forked or spawned worker's accelerator, which its parent must leave untouched."""
+class WorkerSetup(Callback):
+    """Readies a forked or spawned worker: its threads, and the accelerator's generator."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, forked: bool) -> None:
         self.seed = seed
+        self.forked = forked
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if self.forked:  # OpenMP would wait for ever for the parent's threads, which a fork lacks
+            torch.set_num_threads(1)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.strategy.root_device.type != "cpu":
@@ -127,40 +137,54 @@ class Stopping(Callback):
             self.weights = None
 
 
+def _can_redraw(stream: Any) -> bool:
+    """Whether a carriage return redraws the line, as in a terminal or a notebook."""
+    return stream.isatty() or type(stream).__module__.startswith("ipykernel")
+
+
 class Progress(Callback):
-    """One bar on standard error for the whole run. It is plain text, so notebooks show it too."""
+    """One bar on standard error for the whole run. A pipe or a file gets a few plain lines."""
 
     def __init__(self, label: str) -> None:
         self.label = label
+        self.bar: Any = None
+        self.last_line = -math.inf
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.bar = tqdm(
-            desc=f"Training {self.label}",
-            total=trainer.max_epochs,
-            initial=trainer.current_epoch,
-            file=sys.stderr,
-            leave=False,
-            miniters=0,
-            mininterval=0.2,
-            bar_format="{desc} |{bar:20}| epoch {n:.0f} of at most {total} [{elapsed}{postfix}]",
-        )
+        if sys.stderr is not None and _can_redraw(sys.stderr):
+            self.bar = tqdm(
+                desc=f"Training {self.label}",
+                total=trainer.max_epochs,
+                initial=trainer.current_epoch,
+                file=sys.stderr,
+                leave=False,
+                miniters=0,
+                mininterval=0.2,
+                bar_format=_BAR,
+            )
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        done = trainer.current_epoch + (batch_idx + 1) / trainer.num_training_batches
-        self.bar.update(max(0, min(done, self.bar.total) - self.bar.n - 1e-9))
+        if self.bar is not None:
+            done = trainer.current_epoch + (batch_idx + 1) / trainer.num_training_batches
+            self.bar.update(max(0, min(done, self.bar.total) - self.bar.n - 1e-9))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         rmse = trainer.callback_metrics.get("val_rmse")
-        if rmse is not None:
-            self.bar.set_postfix_str(f"validation RMSE {float(rmse):.4g}", refresh=False)
+        error = "" if rmse is None else f"validation RMSE {float(rmse):.4g}"
+        if self.bar is not None:
+            self.bar.set_postfix_str(error, refresh=False)
+        elif sys.stderr is not None and time.monotonic() > self.last_line + SECONDS_BETWEEN_LINES:
+            self.last_line = time.monotonic()
+            epoch = f"epoch {trainer.current_epoch + 1} of at most {trainer.max_epochs}"
+            print(f"Training {self.label}: {epoch}, {error}".rstrip(", "), file=sys.stderr)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.bar.close()
+        if self.bar is not None:
+            self.bar.close()
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        if hasattr(self, "bar"):
-            self.bar.close()
+        self.on_train_end(trainer, pl_module)

@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable
 from importlib import import_module
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch.distributed
 from lightning.pytorch import Trainer
@@ -15,15 +15,34 @@ from scmc_torch.errors import InputError, ModelError
 from scmc_torch.registry import one_line
 from scmc_trainers.plumbing.legacy_lightning import package_of
 
-__all__ = ["align_replicas", "check_trainer", "on_first_process", "shared_seed", "starts_workers"]
+__all__ = [
+    "align_replicas",
+    "check_trainer",
+    "forks_workers",
+    "on_first_process",
+    "shared_seed",
+    "starts_workers",
+]
 
 Result = TypeVar("Result")
 
 
-def check_trainer(trainer: object) -> None:
-    if trainer is not None and package_of(type(trainer), "Trainer") is None:
+def check_trainer(trainer: Any) -> None:
+    """Refuse what is no Trainer, and one whose processes would each hold a part of the model."""
+    if trainer is None:
+        return
+    package = package_of(type(trainer), "Trainer")
+    if package is None:
         kind = f"{type(trainer).__module__}.{type(trainer).__name__}"
         raise InputError(f"trainer must be a lightning.pytorch.Trainer, got {kind}")
+    strategies = package.strategies
+    whole = isinstance(trainer.strategy, strategies.SingleDeviceStrategy | strategies.DDPStrategy)
+    if not whole or isinstance(trainer.strategy, strategies.DeepSpeedStrategy):
+        raise InputError(
+            f"{type(trainer.strategy).__name__} is not supported, since every process must hold "
+            "the whole model: use one device or a DDP strategy, or train with it yourself, "
+            "keep a holdout from it, and pass both to conformalize"
+        )
 
 
 def starts_workers(trainer: Trainer) -> bool:
@@ -32,6 +51,11 @@ def starts_workers(trainer: Trainer) -> bool:
         package_of(type(trainer), "Trainer").__name__ + ".strategies.launchers"
     )
     return isinstance(trainer.strategy.launcher, launchers._MultiProcessingLauncher)
+
+
+def forks_workers(trainer: Any) -> bool:
+    """Whether its processes are forked from this one, as `ddp_notebook`'s are."""
+    return starts_workers(trainer) and trainer.strategy.launcher._start_method != "spawn"
 
 
 def _connected() -> bool:

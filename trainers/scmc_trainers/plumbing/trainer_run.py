@@ -23,13 +23,20 @@ __all__ = ["CheckpointPath", "check_checkpoint", "check_unused", "default_traine
 CheckpointPath = str | PathLike[str] | None
 
 
+def _has_bfloat16(device: torch.device) -> bool:
+    """GPUs before Ampere, of compute capability 8, only emulate it."""
+    return device.type == "cuda" and torch.cuda.get_device_capability(device)[0] >= 8
+
+
 def default_trainer(learner: Any, device: torch.device, max_epochs: int, resume: bool) -> Trainer:
     """A Trainer of the learner's own package, on one device, that writes and prints nothing."""
     package = package_of(type(uncompiled(learner)), "LightningModule")
     if device.type not in package.accelerators.AcceleratorRegistry:
         raise InputError(f"Lightning cannot train on {quote(str(device))}: pass your own Trainer")
     environments = import_module(f"{package.__name__}.plugins.environments")
+    mixed = getattr(learner, "mixed_precision", False) is True and _has_bfloat16(device)
     trainer = package.Trainer(
+        precision="bf16-mixed" if mixed else None,
         accelerator=device.type,
         devices=[device.index] if device.type == "cuda" else 1,
         strategy=package.strategies.SingleDeviceStrategy(device),
