@@ -45,6 +45,16 @@ def _latest_small(folder: Path) -> Parts:
     return _random_parts(Ratings.from_frame(frame.iloc[:, :3], item_features=films), 0.2)
 
 
+def _movietweetings(folder: Path) -> Parts:
+    frame, films = (
+        pd.read_csv(folder / f"{name}.dat.gz", sep="::", header=None, engine="python")
+        for name in ("ratings", "movies")
+    )
+    frame = frame.iloc[:, :3].set_axis(["user", "item", "rating"], axis=1)
+    genres = films.set_axis(["item", "title", "genres"], axis=1).set_index("item")[["genres"]]
+    return _random_parts(Ratings.from_frame(frame, item_features=genres), 0.2)
+
+
 def _jester(folder: Path) -> Parts:
     table = pd.read_csv(folder / "ratings.csv.gz", index_col=0)
     return _random_parts(Ratings.from_dense(table.to_numpy()), 0.85)
@@ -61,6 +71,7 @@ def _davis(folder: Path) -> Parts:
 DATA_SETS: dict[str, Callable[[Path], Parts]] = {
     "ml-100k": _movielens_100k,
     "ml-latest-small": _latest_small,
+    "movietweetings": _movietweetings,
     "jester": _jester,
     "davis": _davis,
 }
