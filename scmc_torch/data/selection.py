@@ -1,0 +1,157 @@
+"""Going through ratings a block at a time, and choosing most of them without a copy.
+
+A fit trains on nearly all of the ratings, and fits on nearly all of those. As copies, these two
+would treble its memory, and would bring ratings that are on disk into memory.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from scmc_torch.data.pattern import entry_keys
+from scmc_torch.data.ratings import Ratings
+from scmc_torch.data.scale import MAX_LEVELS, find_grid
+
+__all__ = ["collected", "in_blocks", "select", "spaced"]
+
+BLOCK = 1 << 17
+"""A memory budget: a block of one attribute takes 1 MiB."""
+
+_ENTRY = ("rows", "cols", "values")
+
+
+def in_blocks(ratings: Ratings, *names: str) -> Iterator[tuple[Tensor, ...]]:
+    """The named attributes, by default `rows`, `cols` and `values`, in consecutive blocks.
+
+    No block is empty. Treat them as read-only.
+    """
+    source = ratings.source if isinstance(ratings, _Selection) else ratings
+    for start in range(0, len(source), BLOCK):
+        block = [getattr(source, name)[start : start + BLOCK] for name in names or _ENTRY]
+        if isinstance(ratings, _Selection):
+            kept = ratings.kept[start : start + BLOCK].nonzero()[:, 0]
+            block = [tensor.index_select(0, kept) for tensor in block]
+        if len(block[0]):
+            yield tuple(block)
+
+
+def collected(
+    ratings: Ratings, dtype: torch.dtype, term: Callable[..., Tensor] | None, *names: str
+) -> Tensor:
+    """`[n]` what `term` makes of each block of the named attributes; without it, the one named."""
+    result = torch.empty(len(ratings), dtype=dtype, device="cpu")
+    start = 0
+    for block in in_blocks(ratings, *names):
+        result[start : start + len(block[0])] = block[0] if term is None else term(*block)
+        start += len(block[0])
+    return result
+
+
+def spaced(ratings: Ratings, stride: int) -> tuple[Tensor, Tensor, Tensor]:
+    """`rows[::stride]`, `cols[::stride]` and `values[::stride]`."""
+    source, places = ratings, torch.arange(0, len(ratings), stride, device="cpu")
+    if isinstance(ratings, _Selection):
+        source, places = ratings.source, ratings.places_in_source(places)
+    return source.rows[places], source.cols[places], source.values[places]
+
+
+def select(ratings: Ratings, keep: Tensor) -> Ratings:
+    """`ratings.subset(keep)` in one byte a rating, for as long as it is read in blocks.
+
+    It keeps `ratings` alive. Asking for `rows`, `cols`, `values` or `times` whole makes that
+    copy after all, so code that knows nothing of blocks still works.
+    """
+    return _Selection(ratings, keep)
+
+
+class _Selection(Ratings):
+    """The entries of `source` where the mask `kept` is true."""
+
+    source: Ratings
+    kept: Tensor
+
+    def __init__(self, ratings: Ratings, keep: Tensor) -> None:
+        vars(self).update(_without_entries(ratings))
+        self.source, self.kept = ratings, keep
+        if isinstance(ratings, _Selection):
+            self.source = ratings.source
+            self.kept = torch.zeros_like(ratings.kept)
+            self.kept.numpy()[ratings.kept.numpy()] = keep.numpy()  # torch would list the places
+        self._length = int(self.kept.count_nonzero())
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name not in _ENTRY:
+            raise AttributeError(name)
+        vars(self)[name] = whole = collected(self, getattr(self.source, name).dtype, None, name)
+        return whole
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        # A copy may be given other entries, and a pickle must not hold those that were left out.
+        entries = {name: getattr(self, name) for name in (*_ENTRY, "times")}
+        return object.__new__, (Ratings,), _without_entries(self) | entries
+
+    def places_in_source(self, places: Tensor) -> Tensor:
+        """Where the entries at these increasing places lie in `source`."""
+        found, n_before = [places[:0]], 0
+        for start in range(0, len(self.kept), BLOCK):
+            kept = self.kept[start : start + BLOCK].nonzero()[:, 0]
+            span = torch.searchsorted(places, places.new_tensor([n_before, n_before + len(kept)]))
+            found.append(kept[places[span[0] : span[1]] - n_before] + start)
+            n_before += len(kept)
+        return torch.cat(found)
+
+    @cached_property
+    def times(self) -> Tensor | None:  # type: ignore[override]
+        times = self.source.times
+        return None if times is None else collected(self, times.dtype, None, "times")
+
+    @cached_property
+    def levels(self) -> Tensor | None:
+        seen = self.source.values[:0]
+        for (values,) in in_blocks(self, "values"):
+            seen = torch.cat([seen, values[~torch.isin(values, seen)]]).unique()
+            if len(seen) > MAX_LEVELS:
+                return None
+        # All else that `find_grid` asks is whether there are two ratings for each level.
+        return find_grid(seen.repeat(2) if len(self) >= 2 * len(seen) else seen)
+
+    @cached_property
+    def _counts(self) -> list[Tensor]:
+        counts = [torch.zeros(size, dtype=torch.long, device="cpu") for size in self.shape]
+        for block in in_blocks(self, "rows", "cols"):
+            for count, index in zip(counts, block, strict=True):
+                count.index_add_(0, index, torch.ones_like(index))
+        return counts
+
+    @property
+    def user_counts(self) -> Tensor:
+        return self._counts[0].clone()
+
+    @property
+    def item_counts(self) -> Tensor:
+        return self._counts[1].clone()
+
+    @property
+    def keys(self) -> Tensor:
+        return collected(
+            self, torch.long, partial(entry_keys, n_rows=self.shape[0]), "rows", "cols"
+        )
+
+    def subset(self, keep: Tensor) -> Ratings:
+        if keep.dtype != torch.bool or keep.shape != (len(self),):
+            return super().subset(keep)  # which says what is wrong
+        chosen = self.source.subset(_Selection(self, keep.cpu()).kept)
+        vars(chosen).update(_without_entries(self))
+        return chosen
+
+
+def _without_entries(ratings: Ratings) -> dict[str, Any]:
+    """The shape, ids, features and scale: what a subset has in common with its ratings."""
+    own = {*_ENTRY, "times", "levels", "source", "kept", "_length", "_counts"}
+    return {name: value for name, value in vars(ratings).items() if name not in own}
