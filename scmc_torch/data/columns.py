@@ -7,8 +7,6 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
-import pandas as pd
-
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
 from scmc_torch.errors import InputError
@@ -17,7 +15,6 @@ __all__ = [
     "ROLES",
     "WITHOUT_RATINGS",
     "ColumnName",
-    "as_pandas",
     "find_column",
     "find_time_column",
     "is_bookkeeping",
@@ -231,25 +228,3 @@ def lacking_columns(names: Sequence[Any], found: Mapping[str, int]) -> str:
         f"found no {' or '.join(lacking)} column among {listed(names)}: "
         f"choose with {', '.join(map(option, lacking))}"
     )
-
-
-def is_polars(frame: Any) -> bool:
-    return type(frame).__module__.partition(".")[0] == "polars"
-
-
-def as_pandas(frame: Any) -> pd.DataFrame:
-    """A pandas frame from a pandas, polars or Arrow one, or from a dict of columns."""
-    if is_polars(frame) and hasattr(frame, "collect"):
-        frame = frame.collect()
-    if hasattr(frame, "to_pandas"):
-        # Without this, one gap would turn a column of long integers into floats.
-        frame = frame.to_pandas(integer_object_nulls=True)
-    elif isinstance(frame, Mapping):
-        try:
-            frame = pd.DataFrame(frame)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"the columns do not make a table: {error}") from None
-    if not isinstance(frame, pd.DataFrame):
-        hint = "; read_ratings reads files" if isinstance(frame, str) else ""
-        raise InputError(f"expected a pandas or polars frame, got {type(frame).__name__}{hint}")
-    return frame

@@ -10,7 +10,6 @@ from scmc_torch._internal.checks import as_tensor, quote
 from scmc_torch.data.columns import (
     ROLES,
     ColumnName,
-    as_pandas,
     find_time_column,
     lacking_columns,
     listed,
@@ -19,6 +18,7 @@ from scmc_torch.data.columns import (
 )
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.plausibility import doubt_roles, find_odd_columns, is_summary
+from scmc_torch.data.tables import as_frame, with_index_as_columns
 from scmc_torch.data.times import as_times
 from scmc_torch.data.worded import bare_numbers
 from scmc_torch.errors import InputError, warn
@@ -99,10 +99,7 @@ def rating_columns(
     day_first: bool | None = None,
 ) -> RatingColumns:
     """The columns of a frame with a row for each rating. `given` may name those of any role."""
-    frame = as_pandas(frame)
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    if levels:
-        frame = frame.reset_index(levels)
+    frame = with_index_as_columns(as_frame(frame))
     names = list(frame.columns)
     found = resolve_columns(names, given)
     if not found and names in ([0, 1, 2], [0, 1, 2, 3]):

@@ -3,9 +3,11 @@
 import re
 import threading
 import unicodedata
-from collections.abc import Iterator
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator
+from decimal import Decimal
+from functools import cached_property, lru_cache, partial
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -16,17 +18,21 @@ from torch import Tensor
 
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.spelling import near_names, unaccented
-from scmc_torch.errors import InputError, UnknownIdError
+from scmc_torch.data.tables import as_column
+from scmc_torch.errors import InputError, UnknownIdError, warn
 
-__all__ = ["PLAIN_INTEGER", "Ids", "composed", "factorize", "look_alike", "place_ids"]
+__all__ = ["PLAIN_INTEGER", "Ids", "as_id", "as_index", "composed", "factorize", "look_alike"]
 
 PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 """Text that survives a round trip through int64 unchanged."""
 
 _FEW = 64
-"""Up to so many ids are quicker to look up one by one."""
+"""Up to about so many ids are quicker to look up one by one."""
+_PLAIN_TYPES = {int, str, np.int64}
+_REMEMBERED = 2**16
+"""Ids whose positions are kept for the next query. A memory budget, of about 10 MB."""
 _MOST_SEARCHED = 20_000
-"""Among more ids, a search for near spellings would hold up an error."""
+"""Among more ids, a search for near spellings would hold up an error. A judgement."""
 _hashing = threading.Lock()
 
 
@@ -57,23 +63,48 @@ def factorize(values: Any) -> tuple[np.ndarray, Any]:
     return codes[:-1], distinct
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, Tensor):
-        value = value.item()
+def _bytes_as_text(data: bytes) -> str:
+    """Readable bytes are their text. Others are spelt out, so that no two become one."""
+    text = data.decode(errors="surrogateescape")
+    is_tidy = text == unicodedata.normalize("NFC", text).strip() and not text.startswith("\\x")
+    if text.isprintable() and is_tidy:
+        return text
+    return str(UUID(bytes=data)) if len(data) == 16 else f"\\x{data.hex()}"
+
+
+def as_id(value: Any) -> int | str:
+    """A whole number of any type as an `int`, and anything else as its text."""
+    if isinstance(value, Tensor | pa.Scalar):
+        value = value.item() if isinstance(value, Tensor) else value.as_py()
+    if isinstance(value, bytes | bytearray | memoryview):
+        return _bytes_as_text(bytes(value))
+    if isinstance(value, Decimal) and value.is_finite():
+        return int(value) if value == int(value) else f"{value:f}".rstrip("0")
     if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        return int(value)
+    return int(value) if pd.api.types.is_integer(value) else str(value)
 
 
-def _as_index(values: Any, role: str) -> pd.Index:
-    """Ids as int64 when they all are whole numbers, and otherwise as their text."""
+def _warn_of_lost_digits(array: np.ndarray, role: str) -> None:
+    if array.dtype.kind != "f":
+        array = np.array([value for value in array if isinstance(value, float | np.floating)])
+    rounded = array[np.spacing(np.abs(array)) > 1]
+    if len(rounded):
+        warn(
+            f"{role} ids such as {rounded[0]:.0f} are {array.dtype} values, which at this size "
+            f"have lost digits, so that several {role}s may have become one: load the column as "
+            'text or as integers, such as dtype="Int64", which may have gaps'
+        )
+
+
+def as_index(values: Any, role: str) -> pd.Index:
+    """Ids as int64 when they all are whole numbers that fit, and otherwise as their text."""
     if isinstance(values, Ids):
         return values.index
-    if isinstance(values, Tensor):
-        values = values.cpu().numpy()
+    values = values.cpu().numpy() if isinstance(values, Tensor) else as_column(values)
     if isinstance(values, str | bytes) or not np.iterable(values):
         raise InputError(f"expected a list of {role} ids, got {quote(values)}")
-    if not hasattr(values, "dtype"):
+    if not hasattr(values, "ndim"):
         # Inference would turn [2**60 + 1, 0.5] into floats and lose a digit.
         values = pd.Index(list(values), dtype=object, tupleize_cols=False)
     if values.ndim != 1:
@@ -83,14 +114,13 @@ def _as_index(values: Any, role: str) -> pd.Index:
         return pd.Index(array, dtype=np.int64)
     if pd.isna(array).any():
         raise InputError(f"{role} id number {pd.isna(array).argmax() + 1} is missing")
+    if pd.api.types.infer_dtype(array) not in ("string", "integer"):
+        _warn_of_lost_digits(array, role)
+        array = np.array(list(map(as_id, pd.Index(array, object, tupleize_cols=False))), object)
     kind = pd.api.types.infer_dtype(array)
-    if kind == "string":
-        return composed(pd.Index(array, dtype=object))
-    if kind == "integer" and max(abs(int(array.min())), int(array.max())) < 2**63:
+    if not len(array) or (kind == "integer" and max(-int(array.min()), int(array.max())) < 2**63):
         return pd.Index(array.astype(np.int64))
-    text = pd.Index(array, dtype=object, tupleize_cols=False).map(_text).astype(object)
-    numeric = kind in ("floating", "mixed-integer-float", "empty")
-    return text.astype(np.int64) if numeric and _all_plain(text) else composed(text)
+    return composed(pd.Index(array if kind == "string" else list(map(str, array)), dtype=object))
 
 
 def _all_plain(text: pd.Index) -> bool:
@@ -119,17 +149,22 @@ class Ids:
 
     def __init__(self, values: Any, role: str = "user") -> None:
         self.role = role
-        self.index = _as_index(values, role)
+        self.index = as_index(values, role)
         if not self.index.is_unique:
             repeated = self.index[self.index.duplicated()][0]
             raise InputError(f"the {role} id {quote(repeated)} is repeated")
 
     @classmethod
-    def encode(cls, values: Any, role: str) -> tuple["Ids", Tensor]:
+    def encode(cls, values: Any, role: str, order: Any = None) -> tuple["Ids", Tensor]:
         """The distinct ids of a column, and the position of each value among them.
 
-        Ids are sorted, so positions depend on neither the order nor the source of the rows.
+        Unless `order` lists the ids, they are sorted, so that positions depend on neither the
+        order nor the source of the rows.
         """
+        if order is not None:
+            found, positions = cls.encode(values, role)
+            ids = cls(order, role)
+            return ids, ids.locate(found)[positions]
         is_int_index = isinstance(values, pd.Index) and values.dtype == np.int64
         if is_int_index and values.is_monotonic_increasing and values.is_unique:  # as files give
             return cls(values, role), torch.from_numpy(np.arange(len(values)))
@@ -139,7 +174,7 @@ class Ids:
             raise InputError(f"{role} ids must be numbers or text: {error}") from None
         if (codes < 0).any():
             raise InputError(f"the {role} id in row {(codes < 0).argmax() + 1} is missing")
-        index = _as_index(distinct, role)
+        index = as_index(distinct, role)
         merged = index.unique()
         numeric = merged.dtype == object and _all_plain(merged)
         ids = cls(merged[(merged.astype(np.int64) if numeric else merged).argsort()], role)
@@ -153,35 +188,31 @@ class Ids:
     def _by_text(self) -> pd.Index:
         return _hashed(self.index.astype(str).astype(object))
 
+    @cached_property
+    def _position(self) -> Callable[[Any], int]:
+        return lru_cache(_REMEMBERED)(self._by_value.get_loc)
+
     def __getstate__(self) -> dict[str, Any]:
         return {"role": self.role, "index": self.index}  # a copy must fill its own hash tables
 
     def find(self, values: Any) -> Tensor:
         """The position of each id, or -1 where it is unknown."""
-        wanted = _as_index(values, self.role)
+        wanted = as_index(values, self.role)
         if wanted.dtype == self.index.dtype:
             return torch.from_numpy(self._by_value.get_indexer(wanted))
         return torch.from_numpy(self._by_text.get_indexer(wanted.astype(str).astype(object)))
 
-    def _locate_few(self, values: Any) -> Tensor | None:
-        """The positions of a few known ids of the index's own type, and otherwise `None`."""
-        if isinstance(values, np.ndarray | Tensor) and values.ndim == 1 and len(values) <= _FEW:
-            values = values.tolist()
-        if type(values) not in (list, tuple) or len(values) > _FEW:
-            return None
-        index = self._by_value
-        if not set(map(type, values)) <= ({str} if index.dtype == object else {int, np.int64}):
-            return None
-        try:
-            return torch.from_numpy(np.array(list(map(index.get_loc, values)), np.int64))
-        except (KeyError, OverflowError):
-            return None
-
     def locate(self, values: Any) -> Tensor:
         """The position of each id. An unknown one is an error that names it."""
-        if (positions := self._locate_few(values)) is not None:
-            return positions
-        wanted = _as_index(values, self.role)
+        few = values
+        if type(values) in (np.ndarray, Tensor) and values.ndim == 1 and len(values) <= _FEW:
+            few = values.tolist()
+        if type(few) in (list, tuple) and len(few) <= _FEW and set(map(type, few)) <= _PLAIN_TYPES:
+            try:
+                return torch.from_numpy(np.array(list(map(self._position, few)), np.int64))
+            except (KeyError, OverflowError):
+                pass  # it may yet match by its text
+        wanted = as_index(values, self.role)
         positions = self.find(wanted)
         unknown = wanted[positions.numpy() < 0]
         if len(unknown):
@@ -193,7 +224,7 @@ class Ids:
 
     def extended(self, values: Any) -> "Ids":
         """These ids in their places, followed by the unknown ones among `values`, once each."""
-        offered = _as_index(values, self.role)
+        offered = as_index(values, self.role)
         new = offered[self.find(offered).numpy() < 0].unique()
         if not len(new):
             return self
@@ -247,12 +278,3 @@ class Ids:
 
     def __repr__(self) -> str:
         return f"Ids({len(self):,} {self.role}s: {quote(self.index[:7].tolist())})"
-
-
-def place_ids(column: Any, order: Any, role: str) -> tuple[Ids, Tensor]:
-    """The ids of a column, sorted or as `order` lists them, and the position of each value."""
-    found, positions = Ids.encode(column, role)
-    if order is None:
-        return found, positions
-    ids = Ids(order, role)
-    return ids, ids.locate(found)[positions]

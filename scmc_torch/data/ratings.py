@@ -18,9 +18,9 @@ from scmc_torch._internal.checks import (
     quote,
 )
 from scmc_torch.data.advice import advising, as_keyword
-from scmc_torch.data.columns import WITHOUT_RATINGS, ColumnName, as_pandas
+from scmc_torch.data.columns import WITHOUT_RATINGS, ColumnName
 from scmc_torch.data.frames import check_not_long, dense_entries, rating_columns
-from scmc_torch.data.ids import Ids, place_ids
+from scmc_torch.data.ids import Ids
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.plausibility import doubt_codes
@@ -28,6 +28,7 @@ from scmc_torch.data.repeats import REPEAT_RULES, settle_repeats
 from scmc_torch.data.scale import Scale, ScaleSetting, check_scale, find_grid
 from scmc_torch.data.side_information import align_features, reorder_features
 from scmc_torch.data.sorting import by_column
+from scmc_torch.data.tables import as_frame
 from scmc_torch.data.times import as_times
 from scmc_torch.errors import InputError, LimitError, warn
 from scmc_torch.limits import MAX_IDS, check_dense
@@ -209,7 +210,7 @@ class Ratings:
         if len(getattr(matrix, "shape", ())) == 2:
             check_dense(matrix.shape, "a dense matrix")
         if hasattr(matrix, "to_pandas") and hasattr(matrix, "columns"):
-            check_not_long(as_pandas(matrix))
+            check_not_long(as_frame(matrix))
         if isinstance(matrix, pd.DataFrame):
             keywords = {"user_ids": matrix.index, "item_ids": matrix.columns} | keywords
         codes = MissingCodes.of(missing)
@@ -266,8 +267,8 @@ class Ratings:
             columns = rating_columns(frame, given, codes, day_first)
             if doubt := doubt_codes(columns.values, codes):
                 warn(doubt)
-            user_ids, rows = place_ids(columns.users, keywords.pop("user_ids", None), "user")
-            item_ids, cols = place_ids(columns.items, keywords.pop("item_ids", None), "item")
+            user_ids, rows = Ids.encode(columns.users, "user", keywords.pop("user_ids", None))
+            item_ids, cols = Ids.encode(columns.items, "item", keywords.pop("item_ids", None))
             keywords = {
                 "user_ids": user_ids,
                 "item_ids": item_ids,

@@ -8,8 +8,9 @@ import pandas as pd
 from torch import Tensor
 
 from scmc_torch._internal.checks import quote
-from scmc_torch.data.columns import as_pandas, plain_name, role_of
+from scmc_torch.data.columns import plain_name, role_of
 from scmc_torch.data.ids import Ids
+from scmc_torch.data.tables import as_frame
 from scmc_torch.errors import InputError, warn
 
 __all__ = ["align_features", "describe_few_matches", "reorder_features"]
@@ -63,7 +64,7 @@ def align_features(features: Any, ids: Ids) -> pd.DataFrame | None:
     if isinstance(features, str | os.PathLike):
         raise InputError(f"{ids.role}_features is a path: pass read_features(path)")
     if hasattr(features, "to_pandas") and hasattr(features, "columns"):
-        features = as_pandas(features)
+        features = as_frame(features)
     if not isinstance(features, pd.DataFrame):
         array = np.asarray(features.detach().cpu() if isinstance(features, Tensor) else features)
         if array.ndim not in (1, 2) or len(array) != len(ids):

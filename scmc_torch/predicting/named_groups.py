@@ -10,7 +10,7 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.errors import UnknownIdError
 
-__all__ = ["known_groups", "members_of", "with_named_groups"]
+__all__ = ["known_groups", "members_of", "named_groups", "with_named_groups"]
 
 
 def known_groups(layer: ConformalLayer) -> dict[Any, list[Any]]:
@@ -24,7 +24,11 @@ def known_groups(layer: ConformalLayer) -> dict[Any, list[Any]]:
     return {name: ids[:size] for name, ids, size in zip(names, lists, sizes, strict=True)}
 
 
-def _by_name(layer: ConformalLayer) -> dict[str, list[Any]]:
+def named_groups(layer: ConformalLayer) -> dict[str, list[Any]]:
+    """The members of those known groups that have a name."""
+    if layer.set_aside is None or layer.set_aside.known is None:
+        return {}
+
     def make() -> dict[str, list[Any]]:
         return {name: ids for name, ids in known_groups(layer).items() if isinstance(name, str)}
 
@@ -33,7 +37,7 @@ def _by_name(layer: ConformalLayer) -> dict[str, list[Any]]:
 
 def members_of(layer: ConformalLayer, group: Any, lenient: bool = False) -> Any:
     """A known group's members if `group` is its name. Anything but a text is left as it is."""
-    if not isinstance(group, str) or not (named := _by_name(layer)):
+    if not isinstance(group, str) or not (named := named_groups(layer)):
         return group
     if group in named or lenient:
         return named.get(group, [group])
@@ -48,7 +52,7 @@ def with_named_groups(layer: ConformalLayer, value: Any, several: bool, lenient:
     A list of texts could also be one group's members. Unless `several` groups are expected, it is
     read as names only if it holds a name and no user's id.
     """
-    named = _by_name(layer)
+    named = named_groups(layer)
     if not named or not isinstance(value, list | tuple | np.ndarray | pd.Series | pd.Index):
         return members_of(layer, value, lenient)
     texts = [one for one in value if isinstance(one, str)]

@@ -12,14 +12,17 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.groups import Groups, repeats
 from scmc_torch.data.ids import Ids
+from scmc_torch.data.tables import as_column, is_frame
 from scmc_torch.errors import InputError, UnknownIdError
-from scmc_torch.predicting.named_groups import with_named_groups
+from scmc_torch.predicting.named_groups import named_groups, with_named_groups
+from scmc_torch.reading.group_frames import as_groups
 from scmc_torch.updating.updated_layer import can_update
 
 __all__ = [
     "as_list",
     "encode",
     "encode_members",
+    "group_lists",
     "group_sizes",
     "is_list",
     "listed",
@@ -30,7 +33,9 @@ __all__ = [
 
 
 def is_list(value: Any) -> bool:
-    return type(value) is list or (not isinstance(value, int | str | bytes) and np.iterable(value))
+    if type(value) is list:
+        return True
+    return not isinstance(value, int | str | bytes | bytearray | memoryview) and np.iterable(value)
 
 
 def _is_nested(value: Any) -> bool:
@@ -39,14 +44,32 @@ def _is_nested(value: Any) -> bool:
 
 def listed(value: Any) -> Any:
     """Something that can be measured and read twice, or a single id as it is."""
-    if isinstance(value, pd.DataFrame):
-        return value.to_numpy()
+    if type(value) is list:
+        return value
+    value = as_column(value)
     return list(value) if is_list(value) and not hasattr(value, "__len__") else value
 
 
 def as_list(value: Any) -> Any:
     """Several ids as they are, or one id as a list."""
-    return listed(value) if is_list(value) else [value]
+    value = listed(value)
+    return value if is_list(value) else [value]
+
+
+def group_lists(layer: ConformalLayer, groups: Any, lenient: bool) -> tuple[Any, list[Any] | None]:
+    """m lists of ids from groups in any form, and the name of each if they have names.
+
+    An `[m, K]` array stays one. Among groups that are given by name, one that is given as a list
+    has the name `None`. If `lenient`, an unknown name is left to be marked as an unknown member.
+    """
+    given, names = as_groups(groups, layer.about.row_ids)
+    given = listed(given)
+    if not is_list(given):
+        raise InputError(f"expected a list of groups, got {quote(groups)}")
+    lists = with_named_groups(layer, given, several=True, lenient=lenient)
+    if names is None and lists is not given:
+        names = [str(one) if isinstance(one, str) else None for one in given]
+    return lists, names
 
 
 def locate(layer: ConformalLayer, ids: Ids, values: Any) -> Tensor:
@@ -79,6 +102,9 @@ def encode_members(layer: ConformalLayer, lists: Any) -> tuple[Tensor, Tensor | 
     ids = layer.about.row_ids
     if isinstance(lists, np.ndarray | Tensor) and lists.ndim == 2:
         return locate(layer, ids, lists.reshape(-1)).view(lists.shape), None
+    if type(lists) is list and len(lists) == 1 and type(lists[0]) is list and lists[0]:
+        layer.check_size(len(lists[0]))
+        return locate(layer, ids, lists[0])[None], None
     sizes = group_sizes(ids, lists)
     if 0 in sizes:
         raise InputError(f"group {sizes.index(0)} has no members")
@@ -98,7 +124,18 @@ def paired(layer: ConformalLayer, users: Any, items: Any, lenient: bool = False)
     """
     about = layer.about
     role, other = about.row_ids.role, about.col_ids.role
+    if type(users) is list and role == "user":  # the usual queries, which need no conversion
+        kinds = set(map(type, users))
+        if kinds == {list} and type(items) is list and len(items) == len(users):
+            return users, items
+        is_one_group = kinds == {int} or (kinds == {str} and not named_groups(layer))
+        if is_one_group and type(items) in (int, str):
+            return [users], [items]
     members, targets = listed(users), listed(items)
+    if role == "item" and is_frame(targets):
+        members, targets = targets, members
+    if is_frame(members) or (is_frame(users) and role == "user"):
+        members = as_groups(pd.DataFrame(members), about.row_ids)[0]
     members = with_named_groups(layer, members, is_list(targets) and len(targets) > 1, lenient)
     if role == "item" and not _is_nested(members) and is_list(targets):
         members, targets = targets, members

@@ -1,4 +1,4 @@
-"""Parquet files and Excel workbooks."""
+"""Typed tables and Excel workbooks, as CSV."""
 
 import csv
 import io
@@ -7,80 +7,42 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from scmc_torch import limits
 from scmc_torch._internal.checks import quote
 from scmc_torch._internal.display import joined
 from scmc_torch.data.advice import option
 from scmc_torch.data.columns import listed, locate_column
+from scmc_torch.data.ids import as_id
 from scmc_torch.errors import InputError, LimitError, ReadError, warn
 from scmc_torch.reading.source import Source, reason
 
-__all__ = ["parquet_frame", "parquet_text", "sheet_text"]
+__all__ = ["frame_text", "sheet_text"]
 
 _EXCEL_ROWS = 2**20
 
 
-def _check_parquet(file: Any, source: Source) -> None:
-    meta = file.metadata
-    groups = [meta.row_group(position) for position in range(meta.num_row_groups)]
-    limits.check_unpacked(
-        sum(group.total_byte_size for group in groups), len(source.data), source.name
-    )
-    # A run of one value takes no room even before compression, so count the cells as well.
-    cells = sum(
-        group.column(position).num_values
-        for group in groups
-        for position in range(group.num_columns)
-    )
-    limits.check_unpacked(8 * cells, 8 * len(source.data), source.name)
+def _as_cells(column: pd.Series) -> pd.Series:
+    """Bytes as the ids that they are, and lists with commas between their values."""
+
+    def as_cell(value: Any) -> Any:
+        if isinstance(value, list | tuple | set | np.ndarray):
+            return joined(as_id(part) for part in value if not np.all(pd.isna(part)))
+        return value if isinstance(value, str | float) else str(as_id(value))
+
+    return column.astype(object).map(as_cell, "ignore") if column.dtype.kind in "OS" else column
 
 
-def parquet_frame(source: Source) -> pd.DataFrame:
-    """The table, with any index that pandas saved as its first columns."""
-    import pyarrow.parquet
-
-    try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(source.data))
-        _check_parquet(file, source)
-        # As dictionaries, a long text that is repeated a million times is held only once.
-        texts = [
-            field.name
-            for field in file.schema_arrow
-            if field.type in (pa.string(), pa.large_string())
-        ]
-        table = pyarrow.parquet.ParquetFile(
-            pa.BufferReader(source.data), read_dictionary=texts
-        ).read()
-        table.validate(full=True)
-        frame = table.to_pandas(integer_object_nulls=True)
-        if frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame))):
-            return frame.rename(columns=str)
-        names = ["" if name is None else name for name in frame.index.names]
-        return frame.reset_index(names=names, allow_duplicates=True).rename(columns=str)
-    except InputError:
-        raise
-    except Exception as error:  # damage surfaces as almost any type
-        raise ReadError(f"{source.name} is a damaged Parquet file: {reason(error)}") from None
-
-
-def _flat(column: pd.Series) -> pd.Series:
-    """Lists as cells of comma-separated values."""
-    lists = column.dtype == object and isinstance(next(iter(column.dropna()), 0), np.ndarray)
-    return column.map(joined, "ignore") if lists else column
-
-
-def parquet_text(source: Source) -> bytes:
+def frame_text(frame: pd.DataFrame, source: Source) -> bytes:
     """The table as CSV, for the layouts that typed columns do not settle."""
-    frame = parquet_frame(source)
     size = 0
     for _, column in frame.select_dtypes("category").items():
-        lengths = np.append(column.cat.categories.astype(str).str.len(), 0)
+        lengths = np.append(column.cat.categories.map(lambda text: len(str(text))), 0)
         size += int(lengths[column.cat.codes].sum())
-    limits.check_unpacked(size, len(source.data), source.name)
-    columns = [_flat(column) for _, column in frame.items()]
-    return str(pd.concat(columns, axis=1).to_csv(index=False)).encode() if columns else b""
+    limits.check_unpacked(size, len(source.data) or size, source.name)
+    columns = [_as_cells(column) for _, column in frame.items()]
+    text = pd.concat(columns, axis=1).to_csv(index=False) if columns else ""
+    return text.encode(errors="replace")
 
 
 def _cell_text(value: Any) -> str:

@@ -22,7 +22,7 @@ from scmc_torch.data.columns import (
 )
 from scmc_torch.data.ids import Ids, composed
 from scmc_torch.data.side_information import describe_few_matches
-from scmc_torch.errors import InputError, LimitError, ReadError, warn
+from scmc_torch.errors import LimitError, ReadError, warn
 from scmc_torch.reading.cells import (
     MISSING,
     NUMBER,
@@ -275,10 +275,8 @@ def _read_table(
     if wanted is None:
         key = _id_column(table, grid, role, known)
     else:
-        try:
+        with table.blaming_header():
             key = locate_column(table.names, wanted, "id")
-        except InputError as error:
-            raise table.error(table.top_line, str(error)) from None
     grid = _without_units(table, table.without_total(grid, key), key)
     frame = _frame(table, grid, key, role, dialect.decimal)
     is_movielens = (usual or source.movielens) and key == 0

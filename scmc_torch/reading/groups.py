@@ -22,9 +22,11 @@ from scmc_torch.reading.cells import Cells
 from scmc_torch.reading.grid import matches
 from scmc_torch.reading.members import (
     MemberColumns,
-    collect_groups,
+    by_group,
+    check_sizes,
     find_member_columns,
     member_cells,
+    names_group,
     names_members,
     row_ids,
 )
@@ -33,7 +35,6 @@ from scmc_torch.reading.table import Dialect, Table, open_table
 
 __all__ = ["read_groups", "split_ids"]
 
-_LABELS = {"group", "groupid", "groupno", "groupname", "bundle", "bundleid"}
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 _ONE_ID = re.compile(rf"\s*({_QUOTED})\s*,|([^,]*),")
 
@@ -58,7 +59,7 @@ def split_ids(text: str) -> list[str]:
 def _is_header(row: list[str], many: str, one: str, wanted: ColumnName) -> bool:
     row = row[: 10 * limits.MAX_GROUP_SIZE]
     has_one = any(role_of(cell) == one or cell == wanted for cell in row)
-    return has_one and any(names_members(cell, many) or plain_name(cell) in _LABELS for cell in row)
+    return has_one and any(names_members(cell, many) or names_group(cell) for cell in row)
 
 
 def _find_columns(
@@ -74,10 +75,9 @@ def _find_columns(
         others = [place for place in range(len(names)) if place != target]
         if not table.has_header:
             return target, MemberColumns(others, is_list=len(others) == 1), None
-        label = next((place for place in others if plain_name(names[place]) in _LABELS), None)
+        label = next((place for place in others if names_group(names[place])), None)
         if members := find_member_columns(names, many, [target]):
-            has_a_row_a_member = len(members.places) == 1 and not members.is_list
-            return target, members, label if has_a_row_a_member else None
+            return target, members, label if members.is_single else None
         if label is not None and matches(table.sample.column(label), "(?s).*[,;|].*").any():
             return target, MemberColumns([label], is_list=True), None
     raise InputError(
@@ -123,13 +123,9 @@ def read_groups(
         raise ReadError(f"{table.name} has no groups")
     if not has_header:
         table.names = [""] * int(table.sample.widths.max())
-    try:
+    with table.blaming_header():
         target, columns, label = _find_columns(table, many, one, wanted)
-    except InputError as error:
-        raise table.error(table.top_line, str(error)) from None
-    grid = table.rows(overflow=columns.runs_on(table))
-    grid = table.without_total(grid, int(grid.places[grid.edges[-2]]))
-    texts, rows = member_cells(table, grid, columns, many)
+    grid, texts, rows = member_cells(table, columns, many)
     cells = Cells(texts, lambda cell, problem: table.error(grid.lines[rows[cell]], problem))
     # Our own CSV output has a column of groups, and guards ids that look like formulas.
     guarded = any(plain_name(name) == "group" for name in table.names)
@@ -140,4 +136,5 @@ def read_groups(
         labels = factorize(row_ids(table.column(grid, label), "group", False))[0]
         groups = pd.factorize(labels * len(grid) + factorize(targets)[0])[0]
     first_rows = np.unique(groups, return_index=True)[1]
-    return collect_groups(members, groups[rows], cells, many), targets[first_rows].tolist()
+    check_sizes(groups[rows], cells, many)
+    return by_group(members, groups[rows]), targets[first_rows].tolist()

@@ -9,16 +9,25 @@ import pyarrow as pa
 
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import advising, as_keyword, option
-from scmc_torch.data.columns import ColumnName, is_bookkeeping, locate_column, plain_name
+from scmc_torch.data.columns import (
+    ColumnName,
+    is_bookkeeping,
+    listed,
+    locate_column,
+    plain_name,
+)
 from scmc_torch.data.ids import Ids, factorize
 from scmc_torch.errors import InputError, ReadError, warn
 from scmc_torch.reading.cells import MISSING, Cells, as_ids
 from scmc_torch.reading.grid import Grid, matches
 from scmc_torch.reading.members import (
+    GROUP_WORD,
     MemberColumns,
-    collect_groups,
+    by_group,
+    check_sizes,
     find_member_columns,
     member_cells,
+    names_group,
     names_members,
     row_ids,
 )
@@ -27,22 +36,19 @@ from scmc_torch.reading.table import Dialect, Record, Table, as_table, decode
 
 __all__ = ["read_households"]
 
-_KIND = "(?:group|household|family|team|table|couple|pair|party|home|club|squad|bundle|hh)"
-_GROUP_NAME = re.compile(f"{_KIND}(?:id|no|nr|number|name)?")
-_NUMBERED_GROUP = re.compile(rf"{_KIND}(?:\d+|[a-z])")
 _NAME_AND_LIST = re.compile(rb'[^:,;\t"{\[]+: [^:]+')  # Smiths: ann, ben
 _LIST = r"(?s).*(?:[,;|]| [&+] ).*|\d+(?: \d+)+"
-_SAMPLE_COLUMNS = 200
+_SAMPLE_COLUMNS = 200  # enough to tell a header by, as a judgement
 
 
-class _Shape(NamedTuple):
+class Shape(NamedTuple):
     """The column of the groups' names, if there is one, and the columns of their members."""
 
     name: int | None
     members: MemberColumns
 
 
-def _known_share(cells: pa.Array, known: Ids | None) -> float | None:
+def known_share(cells: pa.Array, known: Ids | None) -> float | None:
     """The share of the filled cells that are ids of the ratings, if those were given."""
     filled = cells.filter(~matches(cells, ""))
     if known is None or not len(filled):
@@ -50,20 +56,25 @@ def _known_share(cells: pa.Array, known: Ids | None) -> float | None:
     return float((known.find(as_ids(filled)) >= 0).double().mean())
 
 
+def are_numbered_groups(names: list[str]) -> bool:
+    """Whether all names are like `Table 1` or `Team B`."""
+    return all(re.fullmatch(rf"{GROUP_WORD}(?:\d+|[a-z])", plain_name(name)) for name in names)
+
+
 def _is_header(row: list[str], role: str) -> bool:
     words = [cell for cell in row[:_SAMPLE_COLUMNS] if cell]
-    has_group = any(_GROUP_NAME.fullmatch(plain_name(cell)) for cell in words)
-    has_members = any(names_members(cell, role) for cell in words)
+    names = [plain_name(cell) for cell in words]
+    of_members = [plain_name(cell) for cell in words if names_members(cell, role)]
     # `user1,user2` may be two users, but `user1,ann` is no header.
-    is_all_names = all(names_members(cell, role) or plain_name(cell) == "id" for cell in words)
-    is_plural = any(names_members(cell, role) and plain_name(cell).endswith("s") for cell in words)
-    is_long_or_wide = has_members and (is_all_names or is_plural or plain_name(words[0]) == "name")
-    return has_group or is_long_or_wide
+    is_all_names = len(of_members) + names.count("id") == len(names)
+    is_telling = any(name.endswith(("s", role, "id")) for name in of_members)
+    has_members = bool(of_members) and (is_all_names or is_telling or names[0] == "name")
+    return has_members or any(map(names_group, words))
 
 
 def _place_header(table: Table, role: str, known: Ids | None) -> None:
     def merit(row: list[str]) -> int:
-        is_known = (_known_share(pa.array(row, pa.large_utf8()), known) or 0) > 0.5
+        is_known = (known_share(pa.array(row, pa.large_utf8()), known) or 0) > 0.5
         return 0 if is_known or not _is_header(row, role) else min(sum(map(bool, row)), 2)
 
     found = table.find_header(merit)
@@ -73,10 +84,10 @@ def _place_header(table: Table, role: str, known: Ids | None) -> None:
     if not has_header and table.header is None and start + 1 < len(grid):
         row = grid.row(start)
         below = grid.cells[grid.edges[start + 1] :]
-        is_strange = _known_share(pa.array(row, pa.large_utf8()), known) == 0
+        is_strange = known_share(pa.array(row, pa.large_utf8()), known) == 0
         is_strange &= not matches(pa.array(row), _LIST).any()
-        has_header = is_strange and (_known_share(below, known) or 0) >= 0.5
-        has_header |= all(_NUMBERED_GROUP.fullmatch(plain_name(cell)) for cell in row)
+        has_header = is_strange and (known_share(below, known) or 0) >= 0.5
+        has_header |= are_numbered_groups(row)
     table.start_at(start, has_header)
     if not table.sample:
         raise ReadError(f"{table.name} has no groups")
@@ -92,7 +103,7 @@ def _first_column_has_names(table: Table, used: list[int], known: Ids | None) ->
         return False
     if len(used) == 2 and table.share(used[1:], _LIST) >= 0.5:
         return True
-    share = _known_share(first, known)
+    share = known_share(first, known)
     if share is not None and share < 0.5:
         return True
     texts = first.to_pylist()
@@ -100,7 +111,7 @@ def _first_column_has_names(table: Table, used: list[int], known: Ids | None) ->
         texts == [str(start + row) for row in range(len(texts))] for start in (0, 1)
     )
     is_long = len(used) == 2 and 2 * len(set(texts)) <= len(texts)
-    has_names = is_counter or is_long or bool(_NUMBERED_GROUP.fullmatch(plain_name(texts[0])))
+    has_names = is_counter or is_long or are_numbered_groups(texts[:1])
     if share is None or is_counter or is_long:
         taken, other = ("the names of the groups", False) if has_names else ("members", used[0])
         warn(
@@ -115,7 +126,7 @@ def _name_column(table: Table, wanted: ColumnName, role: str) -> int | None:
     if wanted is not None:
         return None if wanted is False else locate_column(table.names, wanted, "name")
     plain = [plain_name(name) for name in table.names]
-    usual = [place for place, name in enumerate(plain) if _GROUP_NAME.fullmatch(name)]
+    usual = [place for place, name in enumerate(plain) if names_group(name)]
     # In `name,group` the name is a member's, but beside other members it is the group's.
     has_members = any(names_members(name, role) for name in plain if name not in ("name", "id"))
     if has_members:
@@ -124,21 +135,30 @@ def _name_column(table: Table, wanted: ColumnName, role: str) -> int | None:
     return next(iter(single or (usual if has_members else [])), None)
 
 
-def _find_shape(table: Table, wanted: ColumnName, role: str, known: Ids | None) -> _Shape:
+def find_shape(table: Table, wanted: ColumnName, role: str, known: Ids | None) -> Shape:
+    names = table.names
     name = _name_column(table, wanted, role)
+    members = find_member_columns(names, role, [] if name is None else [name])
     used = table.used_columns()
-    members = find_member_columns(table.names, role, [] if name is None else [name])
     if table.has_header:
-        used = [place for place in used if not is_bookkeeping(table.names[place])]
+        used = [place for place in used if not is_bookkeeping(names[place])]
     if name is None and wanted is None and used:
-        is_free = members is None or used[0] not in members.places
-        if is_free and (members is not None or _first_column_has_names(table, used, known)):
+        if members is None:
+            name = used[0] if _first_column_has_names(table, used, known) else None
+        elif used[0] not in members.places:
             name = used[0]
+        elif members.is_single and len(used) == 2:
+            name = used[1]
+            taken = f"took {quote(names[name])} for the names of the groups"
+            warn(f"{table.name}: {taken}; if it is not, set {option('name', False)}")
     if members is None:
         places = [place for place in used if place != name]
-        if table.has_header and known is not None:  # an address or a remark is no member
-            shares = {place: _known_share(table.sample.column(place), known) for place in places}
-            places = [place for place in places if shares[place] != 0] or places
+        # An address or a remark is no member.
+        idle = [place for place in places if known_share(table.sample.column(place), known) == 0]
+        if table.has_header and 0 < len(idle) < len(places):
+            left_out = listed([names[place] for place in idle])
+            warn(f"{table.name}: skipped {left_out}, where there is no known {role}")
+            places = [place for place in places if place not in idle]
         members = MemberColumns(places, is_list=False)
     if not members.places:
         raise InputError(f"there is no column of {role}s: check {option('sep')}")
@@ -147,15 +167,15 @@ def _find_shape(table: Table, wanted: ColumnName, role: str, known: Ids | None) 
         is_long = name is not None and len(table.sample.column(name).unique()) < len(cells)
         is_list = not is_long and (members.is_list or matches(cells, _LIST).any())
         members = members._replace(is_list=bool(is_list))
-    return _Shape(name, members)
+    return Shape(name, members)
 
 
 def _has_groups_across(table: Table, role: str) -> bool:
     """Whether each column is a group, under a name like `Table 1`."""
     names = [name for name in table.names if name]
-    if len(names) < 2 or any(_GROUP_NAME.fullmatch(plain_name(name)) for name in names):
+    if len(names) < 2 or any(names_group(name) for name in names):
         return False
-    if all(_NUMBERED_GROUP.fullmatch(plain_name(name)) for name in names):
+    if are_numbered_groups(names):
         return True
     if not any(names_members(name, role) for name in names):
         warn(
@@ -165,14 +185,13 @@ def _has_groups_across(table: Table, role: str) -> bool:
     return False
 
 
-def _group_numbers(table: Table, grid: Grid, shape: _Shape) -> tuple[np.ndarray, list[str]]:
+def _group_numbers(table: Table, grid: Grid, shape: Shape) -> tuple[np.ndarray, list[str]]:
     """`[m]` which group each row belongs to, and the name of each group."""
     if shape.name is None:
         return np.arange(len(grid)), [str(number + 1) for number in range(len(grid))]
     labels = row_ids(table.column(grid, shape.name), "group", guarded=False)
     numbers, names = factorize(labels)
-    has_a_row_a_member = len(shape.members.places) == 1 and not shape.members.is_list
-    if len(names) < len(grid) and not has_a_row_a_member:
+    if len(names) < len(grid) and not shape.members.is_single:
         row = int(pd.Index(numbers).duplicated().argmax())
         raise table.error(grid.lines[row], f"two groups are called {quote(labels[row])}")
     return numbers, list(map(str, names))
@@ -190,18 +209,14 @@ def _read_groups(
         if len(set(names)) < len(names):
             raise table.error(table.top_line, "two groups have the same name")
     else:
-        try:
-            shape = _find_shape(table, name, role, known)
-        except InputError as error:
-            raise table.error(table.top_line, str(error)) from None
-        grid = table.rows(overflow=shape.members.runs_on(table))
-        grid = table.without_total(grid, int(grid.places[grid.edges[-2]]))
-        texts, rows = member_cells(table, grid, shape.members, role, loose=True)
+        with table.blaming_header():
+            shape = find_shape(table, name, role, known)
+        grid, texts, rows = member_cells(table, shape.members, role, loose=True)
         numbers, names = _group_numbers(table, grid, shape)
         groups = numbers[rows]
     # R writes NA, and people a dash, in the places that a smaller group leaves empty.
     is_gap = matches(texts, MISSING) & (np.bincount(rows)[rows] > 1)
-    if is_gap.any() and not _known_share(texts.filter(is_gap), known):
+    if is_gap.any() and not known_share(texts.filter(is_gap), known):
         texts, rows, groups = texts.filter(~is_gap), rows[~is_gap], groups[~is_gap]
     if not len(rows):
         raise ReadError(f"{table.name} has no groups")
@@ -212,7 +227,8 @@ def _read_groups(
         cell = int(repeated.argmax())
         group = quote(names[groups[cell]])
         raise cells.error(cell, f"the {role} {quote(members[cell])} is in group {group} twice")
-    found = zip(names, collect_groups(members, groups, cells, role), strict=False)
+    check_sizes(groups, cells, role)
+    found = zip(names, by_group(members, groups), strict=False)
     return {name: group for name, group in found if group}
 
 

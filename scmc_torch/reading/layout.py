@@ -22,7 +22,7 @@ from scmc_torch.data.columns import (
 from scmc_torch.data.plausibility import is_attribute, is_occasion
 from scmc_torch.data.times import DATE
 from scmc_torch.data.worded import WORDED_RATING
-from scmc_torch.errors import InputError, warn
+from scmc_torch.errors import warn
 from scmc_torch.reading.cells import MISSING, NUMBER, RATING_CELL
 from scmc_torch.reading.choices import Choices
 from scmc_torch.reading.grid import Grid, matches
@@ -358,7 +358,7 @@ def find_layout(table: Table, choices: Choices) -> tuple[str, dict[str, int]]:
     given = choices.columns
     layout = choices.layout
     _place_header(table, given, layout)
-    try:
+    with table.blaming_header():
         if table.has_header:
             return _with_header(table, given, layout)
         if layout == "wide":
@@ -367,18 +367,12 @@ def find_layout(table: Table, choices: Choices) -> tuple[str, dict[str, int]]:
                 found = {"user": 0}
             return layout, {role: found[role] for role in ROLES[:2] if role in found}
         return "long", _without_header(table, given, layout)
-    except InputError as error:
-        if type(error) is not InputError:
-            raise
-        raise table.error(table.top_line, str(error)) from None
 
 
 def find_times(table: Table, wanted: ColumnName, taken: list[int]) -> int | None:
     """The column of times: as given, by its name, or without a header by what it holds."""
-    try:
+    with table.blaming_header():
         place = find_time_column(table.names, wanted, taken)
-    except InputError as error:
-        raise table.error(table.top_line, str(error)) from None
     if place is not None:
         if table.share([place], f"{NUMBER}|{DATE}") > 0.5 * (1 - table.share([place], MISSING)):
             return place

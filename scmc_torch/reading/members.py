@@ -17,14 +17,7 @@ from scmc_torch.reading.cells import Cells, read_ids
 from scmc_torch.reading.grid import SPACES, Grid, cut, matches
 from scmc_torch.reading.table import Table
 
-__all__ = [
-    "MemberColumns",
-    "collect_groups",
-    "find_member_columns",
-    "member_cells",
-    "names_members",
-    "row_ids",
-]
+GROUP_WORD = "(?:group|household|family|team|table|couple|pair|party|home|club|squad|bundle|hh)"
 
 
 class MemberColumns(NamedTuple):
@@ -33,9 +26,15 @@ class MemberColumns(NamedTuple):
     places: list[int]
     is_list: bool
 
-    def runs_on(self, table: Table) -> bool:
-        """Whether a list without quotes would run on past the last column."""
-        return self.is_list and table.sep == "," and self.places == [len(table.names) - 1]
+    @property
+    def is_single(self) -> bool:
+        """Whether a row holds just one member."""
+        return len(self.places) == 1 and not self.is_list
+
+
+def names_group(name: Any) -> bool:
+    """Whether a column's name is like `group`, `Team name` or `household_id`."""
+    return re.fullmatch(f"{GROUP_WORD}(?:id|no|nr|number|name)?", plain_name(name)) is not None
 
 
 def _number_in(name: str, role: str) -> int | None:
@@ -49,15 +48,19 @@ def _number_in(name: str, role: str) -> int | None:
 
 def _is_plural(name: str, role: str) -> bool:
     plain = re.sub("^(?:group|household|family|team)", "", plain_name(name))
-    return (plain.endswith("s") and role_of(plain[:-1]) == role) or (plain, role) == (
-        "people",
-        "user",
-    )
+    plain = "users" if plain == "people" else plain
+    return plain.endswith("s") and role_of(plain[:-1]) == role
 
 
 def names_members(name: str, role: str) -> bool:
     """Whether a column's name is like `user`, `users` or `user2`."""
     return role_of(name) == role or _is_plural(name, role) or _number_in(name, role) is not None
+
+
+def are_column_names(keys: list[Any], role: str) -> bool:
+    """Whether the keys of some lists name columns, such as `group` and `user`, and not groups."""
+    n_of_members = sum(names_members(str(key), role) for key in keys)
+    return n_of_members > 0 and (any(map(names_group, keys)) or n_of_members == len(keys) > 1)
 
 
 def find_member_columns(
@@ -79,9 +82,12 @@ def find_member_columns(
     return None if place is None else MemberColumns([place], is_list=False)
 
 
-def _split_lists(table: Table, grid: Grid, place: int, loose: bool) -> tuple[pa.Array, np.ndarray]:
-    """The ids in a column of lists, and the row of each."""
-    cells = grid.column(place)
+def split_lists(column: Cells, loose: bool) -> tuple[pa.Array, np.ndarray]:
+    """The ids in a column of lists, and the row of each.
+
+    With `loose`, a list may be written `ann & ben` or `12 34`. Titles rule that out elsewhere.
+    """
+    cells = column.texts
     lists = pd.Series(cells.to_pylist(), dtype=object).str.replace("\n", ",")
     if matches(cells, r"(?s)\[.*\]").all():  # a Python or JSON list, as pandas writes it
         lists = lists.str[1:-1].str.replace(r"(^|, ?)'([^'\"]*)'(?=,|$)", r'\1"\2"', regex=True)
@@ -90,21 +96,21 @@ def _split_lists(table: Table, grid: Grid, place: int, loose: bool) -> tuple[pa.
         sep = SPACES
     elif loose and not lists.str.contains('"', regex=False).any():
         lists = lists.str.replace(" [&+] ", sep, regex=True)
-    parts = cut("\n".join(lists).encode(), sep, table.name, 0)
+    parts = cut("\n".join(lists).encode(), sep, "a list of ids", 0)
     broken = np.flatnonzero(parts.count_matches(r"(?s).*\n.*"))
     if parts.unclosed is not None or len(broken):
         row = int(parts.lines[broken[0]]) if len(broken) else parts.unclosed or 0
-        raise table.error(grid.lines[row], "a quote in the list is opened but never closed")
+        raise column.error(row, "a quote in the list is opened but never closed")
     return parts.cells, parts.lines[parts.owners]
 
 
 def member_cells(
-    table: Table, grid: Grid, columns: MemberColumns, role: str, loose: bool = False
-) -> tuple[pa.Array, np.ndarray]:
-    """`[n]` members, in the order of the columns within each row, and the row of each.
-
-    With `loose`, a list may be written `ann & ben` or `12 34`. Titles rule that out elsewhere.
-    """
+    table: Table, columns: MemberColumns, role: str, loose: bool = False
+) -> tuple[Grid, pa.Array, np.ndarray]:
+    """The table's rows, `[n]` members in the order of the columns, and the row of each member."""
+    runs_on = columns.is_list and table.sep == "," and columns.places == [len(table.names) - 1]
+    grid = table.rows(overflow=runs_on)
+    grid = table.without_total(grid, int(grid.places[grid.edges[-2]]))
     rank = np.full(max(len(table.names), grid.widths.max()), -1)
     if columns.is_list:  # where the list was not in quotes, it runs on to the end of the row
         rank[len(table.names) :] = 0
@@ -115,7 +121,7 @@ def member_cells(
     texts = grid.cells.take(found)
     rows = grid.owners[found]
     if columns.is_list:
-        listed, listed_rows = _split_lists(table, grid, columns.places[0], loose)
+        listed, listed_rows = split_lists(table.column(grid, columns.places[0]), loose)
         texts = pa.concat_arrays([listed, texts])
         rows = np.r_[listed_rows, rows]
     else:  # pandas writes 2.0 for 2 in the columns that smaller groups leave blank
@@ -124,7 +130,7 @@ def member_cells(
         texts = pc.if_else(are_floats, pc.utf8_slice_codeunits(texts, 0, -2), texts)
     if (empty := np.bincount(rows, minlength=len(grid)) == 0).any():
         raise table.error(grid.lines[empty.argmax()], f"the group has no {role}s")
-    return texts, rows
+    return grid, texts, rows
 
 
 def row_ids(cells: Cells, role: str, guarded: bool) -> np.ndarray:
@@ -135,14 +141,17 @@ def row_ids(cells: Cells, role: str, guarded: bool) -> np.ndarray:
     return np.asarray(ids, dtype=object)[codes]
 
 
-def collect_groups(
-    members: np.ndarray, groups: np.ndarray, cells: Cells, role: str
-) -> list[list[Any]]:
-    """The members of group 0, 1, 2…, from `[n]` members with the group and the cell of each."""
+def by_group(members: np.ndarray, groups: np.ndarray, n_groups: int = 0) -> list[list[Any]]:
+    """The members of group 0, 1, 2…, from `[n]` members and the group of each."""
+    sizes = np.bincount(groups, minlength=n_groups)
+    ordered = members[np.argsort(groups, kind="stable")].tolist()
+    ends = sizes.cumsum()
+    return [ordered[start:end] for start, end in zip(ends - sizes, ends, strict=True)]
+
+
+def check_sizes(groups: np.ndarray, cells: Cells, role: str) -> None:
+    """Refuse a huge group, given the group and the cell of each of `[n]` members."""
     sizes = np.bincount(groups)
     if sizes.max() > limits.MAX_GROUP_SIZE:
         problem = f"a group is limited to {limits.MAX_GROUP_SIZE} {role}s, got {sizes.max():,}"
         raise LimitError(str(cells.error(int((groups == sizes.argmax()).argmax()), problem)))
-    ordered = members[np.argsort(groups, kind="stable")].tolist()
-    ends = sizes.cumsum()
-    return [ordered[start:end] for start, end in zip(ends - sizes, ends, strict=True)]

@@ -10,7 +10,6 @@ from scmc_torch.data.ids import Ids
 from scmc_torch.errors import InputError, ReadError, warn
 from scmc_torch.reading.cells import Cells, read_ids
 from scmc_torch.reading.choices import Choices, CodedIds, Entries
-from scmc_torch.reading.containers import parquet_frame
 from scmc_torch.reading.source import Source
 from scmc_torch.reading.table import Record
 
@@ -28,7 +27,8 @@ def _coded_ids(column: pd.Series, role: str) -> CodedIds:
 
 def parquet_entries(source: Source, choices: Choices, record: Record) -> Entries | None:
     """The entries, or `None` if the table is less usual and has to be read like any other."""
-    frame = parquet_frame(source)
+    frame = source.frame
+    assert frame is not None
     given = choices.columns | {"time": choices.time}
     try:
         found = resolve_columns(list(frame.columns), given)
@@ -49,6 +49,6 @@ def parquet_entries(source: Source, choices: Choices, record: Record) -> Entries
         entries = Entries(_coded_ids(users, "user"), _coded_ids(items, "item"), values, times)
     except InputError as error:
         raise ReadError(f"{source.name}: {error}") from None
-    record.facts |= {"format": "Parquet", "layout": "long"}
+    record.facts |= {"format": source.kind, "layout": "long"}
     record.facts |= {f"{role} column": name for role, name in names.items()}
     return entries

@@ -3,8 +3,6 @@
 import re
 from typing import Any
 
-import pyarrow as pa
-
 from scmc_torch.data.columns import plain_name, role_of
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError
@@ -29,15 +27,13 @@ def _prediction_name(header: list[str]) -> str | None:
 
 
 def _find_column(source: Source, keywords: dict[str, Any]) -> str | None:
+    if source.frame is not None:
+        return _prediction_name(list(source.frame.columns))
     try:
-        if source.kind == "Parquet":
-            from pyarrow import parquet
-
-            return _prediction_name(parquet.read_schema(pa.BufferReader(source.data)).names)
         settings = {name: keywords.get(name) for name in ("sep", "encoding", "header", "sheet")}
         table = open_table(source, Dialect(decimal=None, **settings), 3)
         place = table.find_header(lambda row: _prediction_name(row) is not None)
-    except (InputError, pa.ArrowException):
+    except InputError:
         return None  # the reader of ratings either can read it, or says why not
     return None if place is None else _prediction_name(table.sample.row(place))
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 from scmc_torch._internal.checks import check_choice
 from scmc_torch.data.advice import advising, as_keyword, option
 from scmc_torch.data.columns import ROLES, ColumnName, find_time_column, resolve_columns
-from scmc_torch.data.ids import Ids, place_ids
+from scmc_torch.data.ids import Ids
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.plausibility import doubt_codes
 from scmc_torch.data.ratings import Ratings
@@ -58,7 +58,7 @@ def _matrix_entries(text: bytes, name: str, choices: Choices, record: Record) ->
 
 def _read_entries(source: Source, dialect: Dialect, choices: Choices, record: Record) -> Entries:
     record.facts["file"] = source.name
-    is_typed = source.kind == "Parquet" and choices.layout != "wide" and dialect.sheet is None
+    is_typed = source.frame is not None and choices.layout != "wide" and dialect.sheet is None
     if is_typed and (entries := parquet_entries(source, choices, record)):
         return entries
     text = decode(source, dialect, record)
@@ -136,7 +136,7 @@ def read_recorded(path: FileLike, **keywords: Any) -> tuple[Ratings, Record]:
         warn(f"{name}: {doubt}")
     indices = []
     for role, (found, codes) in (("user", entries.users), ("item", entries.items)):
-        ids, positions = place_ids(found, keywords.get(f"{role}_ids"), role)
+        ids, positions = Ids.encode(found, role, keywords.get(f"{role}_ids"))
         indices.append(_renumber(codes, positions.numpy()))
         features = keywords.get(f"{role}_features")
         if features is None and is_movielens:

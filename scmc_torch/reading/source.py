@@ -13,11 +13,14 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from scmc_torch import limits
 from scmc_torch._internal.checks import quote
 from scmc_torch._internal.display import terminal_text
 from scmc_torch.data.columns import listed
+from scmc_torch.data.tables import as_frame, is_frame
 from scmc_torch.errors import InputError, LimitError, ReadError
 
 __all__ = [
@@ -30,7 +33,7 @@ __all__ = [
     "reason",
 ]
 
-FileLike = str | os.PathLike[str] | IO[Any]
+FileLike = str | os.PathLike[str] | IO[Any] | pd.DataFrame
 
 _CHUNK = 4 * 2**20
 _MAGIC = {
@@ -50,19 +53,24 @@ _FOREIGN = {
     rb"ARROW1\x00": "an Arrow file: save it as Parquet, or in Python use Ratings.from_frame",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar[\x00 ]": "an archive: unpack it first",
 }
+_TEXT_TYPES = (pa.string(), pa.large_string())
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, OverflowError)
 _DAMAGE_IN_ARCHIVES = (*_DAMAGE, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 @dataclass
 class Source:
-    """Unpacked bytes, the name that messages call them by, and the formats they came through."""
+    """Unpacked bytes, the name that messages call them by, and the formats they came through.
+
+    A table in memory and a Parquet file have typed columns, which are in `frame`.
+    """
 
     name: str
     data: bytes = field(repr=False)
     kind: str = "text"
     packing: list[str] = field(default_factory=list)
     movielens: bool = False
+    frame: pd.DataFrame | None = field(default=None, repr=False)
 
 
 def reason(error: BaseException) -> str:
@@ -126,14 +134,25 @@ def _drain(stream: IO[Any], name: str, packed: int | None = None) -> bytes:
     return out.getvalue()
 
 
+def _with_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with its index as its first columns, unless that only counts the rows."""
+    if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
+        names = [
+            "" if name is None or name in frame.columns else name for name in frame.index.names
+        ]
+        frame = frame.reset_index(names=names, allow_duplicates=True)
+    return frame.rename(columns=str)
+
+
 def _read(path: Any) -> Source:
+    if is_frame(path):
+        return Source("the frame", b"", "frame", frame=_with_labels(as_frame(path)))
     if hasattr(path, "read"):
         name = terminal_text(getattr(path, "name", "the stream"))
     elif isinstance(path, str | os.PathLike):
         name = terminal_text(os.fsdecode(path))[:500]
     else:
-        hint = "; for a frame use Ratings.from_frame" if hasattr(path, "columns") else ""
-        raise InputError(f"expected a path or an open file, got {type(path).__name__}{hint}")
+        raise InputError(f"expected a path, an open file or a frame, got {type(path).__name__}")
     try:
         if hasattr(path, "read"):
             return Source(name, _drain(path, name))
@@ -183,6 +202,29 @@ def _unzip(source: Source, packed: int) -> None:
             source.data = _drain(stream, source.name, packed)
 
 
+def _parquet_frame(source: Source) -> pd.DataFrame:
+    from pyarrow import parquet  # slow to import
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(source.data))
+        groups = [file.metadata.row_group(number) for number in range(file.num_row_groups)]
+        size = sum(group.total_byte_size for group in groups)
+        # A run of one value takes no room even before compression, so count the cells as well.
+        parts = [group.column(place) for group in groups for place in range(group.num_columns)]
+        n_cells = sum(part.num_values for part in parts)
+        limits.check_unpacked(size, len(source.data), source.name)
+        limits.check_unpacked(8 * n_cells, 8 * len(source.data), source.name)
+        # As dictionaries, a long text that is repeated a million times is held only once.
+        texts = [each.name for each in file.schema_arrow if each.type in _TEXT_TYPES]
+        table = parquet.ParquetFile(pa.BufferReader(source.data), read_dictionary=texts).read()
+        table.validate(full=True)
+        return _with_labels(as_frame(table))
+    except InputError:
+        raise
+    except Exception as error:  # damage surfaces as almost any type
+        raise ReadError(f"{source.name} is a damaged Parquet file: {reason(error)}") from None
+
+
 def load_source(path: "FileLike | Source") -> Source:
     """Read a file once, whatever its extension: formats are told by their first bytes."""
     source = path if isinstance(path, Source) else _read(path)
@@ -192,7 +234,7 @@ def load_source(path: "FileLike | Source") -> Source:
             raise ReadError(f"{source.name} is an archive within archives: unpack it first")
         try:
             if kind == "Parquet":
-                source.kind = kind
+                source.kind, source.frame = kind, _parquet_frame(source)
             elif kind == "zip":
                 _unzip(source, packed)
             else:

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
 from scmc_torch.errors import InputError, ReadError, warn
 from scmc_torch.reading.cells import NUMBER, Cells
-from scmc_torch.reading.containers import parquet_text, sheet_text
+from scmc_torch.reading.containers import frame_text, sheet_text
 from scmc_torch.reading.conversion import Conversion
 from scmc_torch.reading.encoding import to_utf8
 from scmc_torch.reading.grid import SPACES, Grid, cut, mask, matches, undo_backslashes
@@ -94,6 +95,16 @@ class Table:
 
     def error(self, line: int, problem: str) -> ReadError:
         return ReadError(f"{self.name}, {self._place(int(line))}: {problem}")
+
+    @contextmanager
+    def blaming_header(self) -> Iterator[None]:
+        """Give an error about the columns, which knows nothing of the file, the header's line."""
+        try:
+            yield
+        except InputError as error:
+            if type(error) is not InputError:
+                raise
+            raise self.error(self.top_line, str(error)) from None
 
     def share(self, places: list[int], pattern: str) -> float:
         """The share of the sample's filled cells, in some columns, that match a pattern."""
@@ -255,7 +266,7 @@ def _first_lines(text: bytes, size: int = _SAMPLE_BYTES) -> bytes:
 
 
 def decode(source: Source, dialect: Dialect, record: Record) -> bytes:
-    """A source as UTF-8 text. A sheet or a Parquet table becomes CSV."""
+    """A source as UTF-8 text. A sheet or a typed table becomes CSV."""
     name = source.name
     record.facts |= {"file": name, "format": " in ".join([source.kind, *source.packing[::-1]])}
     if dialect.sheet is not None and source.kind != "Excel":
@@ -263,8 +274,8 @@ def decode(source: Source, dialect: Dialect, record: Record) -> bytes:
     if source.kind == "Excel":
         data, record.facts["sheet"] = sheet_text(source, dialect.sheet)
         return to_utf8(data, "utf-8", name)[0]
-    if source.kind == "Parquet":
-        return to_utf8(parquet_text(source), "utf-8", name)[0]
+    if source.frame is not None:
+        return to_utf8(frame_text(source.frame, source), "utf-8", name)[0]
     text, record.facts["encoding"] = to_utf8(source.data, dialect.encoding, name)
     return text
 
@@ -290,7 +301,7 @@ def as_table(
     """Find the separator of a decoded source. The table needs `least` columns to be of use."""
     name = source.name
     if source.kind != "text":
-        dialect = replace(dialect, header=True) if source.kind == "Parquet" else dialect
+        dialect = dialect if source.frame is None else replace(dialect, header=True)
         return Table(name, text, ",", dialect, record)
     if converted := _convert(text, name, find_roles):
         record.facts["format"] = " in ".join([converted.format, *source.packing[::-1]])

@@ -1,7 +1,7 @@
 """Households, teams or tables that are known before the fit."""
 
 import itertools
-from collections.abc import Mapping
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from scmc_torch.data.groups import repeats
 from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError
+from scmc_torch.reading.group_frames import as_groups
 
 __all__ = ["KnownGroups"]
 
@@ -58,11 +59,11 @@ class KnownGroups(BufferModule):
 
     @classmethod
     def from_ids(cls, groups: Any, ratings: Ratings, group_size: int) -> "KnownGroups":
-        """From lists of user ids, or a dict of such lists by name."""
+        """From lists of user ids, a dict of such lists by name, or a frame of groups."""
         if ratings.transposed:
             raise InputError("groups are of people, so they cannot be combined with bundles")
-        names = [str(name) for name in groups] if isinstance(groups, Mapping) else None
-        lists = groups.values() if isinstance(groups, Mapping) else groups
+        lists, labels = as_groups(groups, ratings.user_ids)
+        names = None if labels is None else list(map(str, labels))
         lists = list(lists) if np.iterable(lists) and not isinstance(lists, str) else []
         if not lists or any(isinstance(one, str | bytes) or not np.iterable(one) for one in lists):
             raise InputError(f"groups must be lists of user ids, got {quote(groups)}")
@@ -72,6 +73,8 @@ class KnownGroups(BufferModule):
         def called(group: Tensor) -> str:
             return f"group {quote(int(group) if names is None else names[group])}"
 
+        if names is not None and len(set(names)) < len(names):
+            raise InputError(f"two groups are called {quote(Counter(names).most_common(1)[0][0])}")
         if not sizes.all():
             raise InputError(f"{called(sizes.argmin())} has no members")
         if (largest := int(sizes.max())) > group_size:

@@ -1,0 +1,208 @@
+"""One table gives one answer, in whichever container it comes."""
+
+import io
+import uuid
+import warnings
+from decimal import Decimal
+from functools import cache
+
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import torch
+
+from scmc_torch import Ratings, conformalize, load, read_households, read_ratings, simulate
+from scmc_torch.data import Ids
+from scmc_torch.errors import InputError, ScmcWarning, UnknownIdError
+from scmc_torch.predicting.queries import group_lists
+from scmc_torch.reading.group_frames import as_groups
+from scmc_torch.splits.known_groups import KnownGroups
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def in_chunks(columns):
+    table = pa.table(columns)
+    return pa.concat_tables([table[:1], table[1:]])
+
+
+def as_dictionaries(columns):
+    arrays = {name: pa.array(values) for name, values in columns.items()}
+    flat = {name: array for name, array in arrays.items() if not pa.types.is_nested(array.type)}
+    return pa.table(arrays | {name: array.dictionary_encode() for name, array in flat.items()})
+
+
+def with_wide_types(columns):
+    wider = {pl.Int64: pl.Int128, pl.String: pl.Categorical, pl.List(pl.Int64): pl.List(pl.Int128)}
+    frame = pl.DataFrame(columns)
+    return frame.cast({name: wider.get(kind, kind) for name, kind in frame.schema.items()})
+
+
+TABLES = {
+    "pandas": pd.DataFrame,
+    "pandas, filtered": lambda columns: pd.DataFrame(columns).rename(index=lambda row: 7 * row + 3),
+    "pandas on Arrow": lambda columns: pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype),
+    "polars": pl.DataFrame,
+    "lazy": pl.LazyFrame,
+    "Int128 and categories": with_wide_types,
+    "Arrow": in_chunks,
+    "dictionaries": as_dictionaries,
+    "batch": pa.RecordBatch.from_pydict,
+    "stream": lambda columns: in_chunks(columns).to_reader(),
+}
+COLUMNS = {
+    "pandas": pd.Series,
+    "polars": pl.Series,
+    "Arrow": pa.array,
+    "chunked": lambda values: pa.chunked_array([values[:1], values[1:]], pa.array(values).type),
+    "dictionary": lambda values: pa.array(values).dictionary_encode(),
+    "scalars": lambda values: list(pa.array(values)),
+    "one column": lambda values: pl.LazyFrame({"any": values}),
+}
+RATINGS = simulate(60, 40, 1000, seed=0).ratings
+
+
+def guess(rows, cols):
+    return RATINGS.values.mean() + (7 * rows + 3 * cols) % 11 / 100
+
+
+def fitted(ratings, size=3):
+    held = torch.arange(len(ratings)) % 2 == 0
+    parts = ratings.subset(~held), ratings.subset(held)
+    options = {"sampling_weights": "uniform", "rule": "cube", "seed": 0}
+    with warnings.catch_warnings(action="ignore"):  # that the guesses are poor
+        return conformalize(guess, *parts, group_size=size, **options)
+
+
+@cache
+def predictor(bundles=False):
+    return fitted(RATINGS.T if bundles else RATINGS)
+
+
+LAYOUTS = {
+    "long": {"group": ["Roy", "Lee", "Roy", "Roy", "Lee"], "user": [3, 2, 4, 5, 1]},
+    "long, any name": {"flat": ["Roy", "Lee", "Roy", "Roy", "Lee"], "user": [3, 2, 4, 5, 1]},
+    "wide": {"user2": [4, 1], "Team": ["Roy", "Lee"], "user1": [3, 2], "user3": [5, None]},
+    "wide, any names": {"Family": ["Roy", "Lee"], "a": [3, 2], "b": [4, 1], "c": [5, None]},
+    "lists": {"street": ["Roy", "Lee"], "user": [[3, 4, 5], [2, 1]]},
+    "texts": {"name": ["Roy", "Lee"], "members": ["3, 4, 5", "2 & 1"]},
+    "queries": {"item": [9, 9], "group": ["Roy", "Lee"], "users": [[3, 4, 5], [2, 1]]},
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_frame_of_groups_has_the_layouts_of_a_file(layout):
+    expected = {"Roy": [3, 4, 5], "Lee": [2, 1]}
+    text = pd.DataFrame(LAYOUTS[layout], dtype=object).to_csv(index=False)
+    assert read_households(io.StringIO(text), known_ids=RATINGS.user_ids) == expected
+    for make in TABLES.values():
+        lists, names = group_lists(predictor().layer, make(LAYOUTS[layout]), False)
+        assert dict(zip(names, lists, strict=True)) == expected
+    known = KnownGroups.from_ids(pl.DataFrame(LAYOUTS[layout]), RATINGS, 3)
+    assert (known.names, known.members.tolist()) == (["Roy", "Lee"], [[3, 4, 5], [2, 1, -1]])
+
+
+LONG = pd.DataFrame({"group": [7, 7, 8, 8], "user": [1, 2, 3, 4]})
+
+
+@pytest.mark.parametrize(
+    ("groups", "names"),
+    [
+        (LONG, [7, 8]),
+        (LONG.to_dict("list"), [7, 8]),
+        (LONG.set_index("group"), [7, 8]),
+        (LONG.groupby("group")["user"].agg(list), [7, 8]),
+        (LONG.assign(group=0, item=[5, 5, 6, 6]), [0, 0]),
+        ({7: [1, 2], "Lee": [3, 4]}, [7, "Lee"]),
+        (pd.DataFrame([[1, 2], [3, 4]], ["Roy", "Lee"]), ["Roy", "Lee"]),
+        (pl.DataFrame({"Table 1": [1, 2], "Table 2": [3, 4]}), ["Table 1", "Table 2"]),
+        (pl.DataFrame({"a": [1, 3], "b": [2, 4]}), None),
+        (pl.DataFrame({"host": [1, 3], "guest": [2, 4]}), None),
+        (pl.Series([[1, 2], [3, 4]], dtype=pl.Array(pl.Int32, 2)), None),
+        (pa.chunked_array([[[1, 2]], [[3, 4]]]), None),
+        (iter([[1, 2], [3, 4]]), None),
+    ],
+)
+def test_groups_and_their_names(groups, names):
+    assert group_lists(predictor().layer, groups, False) == ([[1, 2], [3, 4]], names)
+
+
+def test_a_bad_row_of_a_frame_keeps_its_place():
+    frame = pl.DataFrame({"a": [1, None, 3, 999], "b": [999, None, 3, 4]})
+    problems = ["unknown user", "no members", "repeated member", "unknown user"]
+    assert predictor().problems(frame, [0] * 4, include_rated=True).tolist() == problems
+    with pytest.raises(UnknownIdError, match="999"):
+        predictor().predict(frame[:1], [0])
+    with pytest.raises(InputError, match="two groups are called 'x'"):
+        KnownGroups.from_ids(pl.DataFrame({"group": "x", "user1": [1, 2], "user2": 3}), RATINGS, 2)
+
+
+def test_a_guess_about_a_column_of_groups_is_announced():
+    with pytest.warns(ScmcWarning, match="took 'flat' for the names"):
+        found = group_lists(predictor().layer, pl.DataFrame({"user": [1, 2], "flat": "x"}), False)
+    assert found == ([[1, 2]], ["x"])
+    with pytest.warns(ScmcWarning, match="skipped 'phone', where there is no known user"):
+        group_lists(predictor().layer, pl.DataFrame({"team": "x", "a": [1], "phone": 555}), False)
+
+
+def test_bundles_in_a_frame():
+    bundles = pl.DataFrame({"user": [5, 6], "item1": [1, 3], "item2": [2, 4]})
+    groups = predictor(bundles=True).encode(bundles["user"], bundles)
+    assert (groups.rows.tolist(), groups.cols.tolist()) == ([[1, 2], [3, 4]], [5, 6])
+
+
+IDS = {
+    "bytes": lambda n: n.to_bytes(8, "big"),
+    "bytes beside text": lambda n: (n + 100).to_bytes(1, "big"),
+    "bytes that compose alike": lambda n: (0xCC80 + n // 2 + n % 2 * 256).to_bytes(2, "big"),
+    "UUID": lambda n: uuid.UUID(int=n),
+    "decimal": lambda n: Decimal(10**25 + n),
+    "fraction": lambda n: Decimal(f"1.{n:024}"),
+    "unsigned": lambda n: 2**64 - 1 - n,
+}
+
+
+@pytest.mark.parametrize("kind", IDS)
+def test_distinct_ids_stay_distinct(kind):
+    make_id = IDS[kind]
+    frame = RATINGS.to_frame()
+    frame["user"] = [make_id(user) for user in frame["user"].tolist()]
+    ratings = Ratings.from_frame(frame)
+    assert ratings.shape == RATINGS.shape
+    assert read_ratings(io.BytesIO(frame.to_parquet())).user_ids == ratings.user_ids
+    fitted(ratings, 1).save(file := io.BytesIO())
+    file.seek(0)
+    ids = load(file, guess).user_ids.extended([make_id(61), make_id(0), make_id(60)])
+    everyone = [make_id(n) for n in range(62)]
+    assert sorted(ids.locate(everyone).tolist()) == list(range(62))
+    assert ids.locate(ids.tolist()).tolist() == list(range(62))
+
+
+def test_one_id_in_several_types():
+    key = uuid.UUID(int=200)
+    forms = [key.bytes, memoryview(key.bytes), str(key), pa.scalar(key.bytes)]
+    assert Ids([1, key]).locate(forms).tolist() == [1] * 4
+    assert Ids(pl.Series([key], dtype=pl.Object)) == [str(key)]
+    assert Ids([Decimal("7.00"), Decimal("1E+1")]) == [7, 10]
+    assert Ids([b"\x00", b"\\x00", b"a", b"a "]).find(["a"]).tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    ("start", "dtype"), [(10**18, "float64"), (2**53, object), (2**24, "float32")]
+)
+def test_floats_that_have_lost_digits_are_announced(start, dtype):
+    frame = pd.DataFrame({"user": [start, None], "item": 1, "rating": 4}).dropna()
+    frame = frame.astype({"user": dtype})
+    with pytest.warns(ScmcWarning, match=f"user ids such as {start} .*lost digits"):
+        ids = Ratings.from_frame(frame).user_ids
+    with pytest.warns(ScmcWarning, match="lost digits"):
+        ids.locate(frame["user"].to_numpy())
+    Ratings.from_frame(frame.assign(user=frame["user"] / 2**8))
+
+
+@pytest.mark.parametrize("name", [name for name in TABLES if not name.startswith("pandas")])
+def test_a_gap_costs_long_integers_no_digit(name):
+    ids = Ids([10**18 + 1, 10**18 + 2, 10**18 + 3])
+    columns = {"a": [10**18 + 1, 10**18 + 3], "b": [10**18 + 2, None]}
+    assert as_groups(TABLES[name](columns), ids)[0] == [ids.tolist()[:2], ids.tolist()[2:]]
