@@ -1,10 +1,10 @@
 """From the ids that a caller gives to indices."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -40,6 +40,11 @@ def is_list(value: Any) -> bool:
 
 def _is_nested(value: Any) -> bool:
     return is_list(value) and is_list(next(iter(value), None))
+
+
+def _is_table(value: Any) -> bool:
+    """Whether a value is a frame or a dict of lists."""
+    return is_frame(value) or (isinstance(value, Mapping) and _is_nested(value.values()))
 
 
 def listed(value: Any) -> Any:
@@ -131,11 +136,10 @@ def paired(layer: ConformalLayer, users: Any, items: Any, lenient: bool = False)
         is_one_group = kinds == {int} or (kinds == {str} and not named_groups(layer))
         if is_one_group and type(items) in (int, str):
             return [users], [items]
-    members, targets = listed(users), listed(items)
-    if role == "item" and is_frame(targets):
-        members, targets = targets, members
-    if is_frame(members) or (is_frame(users) and role == "user"):
-        members = as_groups(pd.DataFrame(members), about.row_ids)[0]
+    if role == "item" and _is_table(items) and not _is_table(users):
+        users, items = items, users
+    members = listed(as_groups(users, about.row_ids)[0] if _is_table(users) else users)
+    targets = listed(items)
     members = with_named_groups(layer, members, is_list(targets) and len(targets) > 1, lenient)
     if role == "item" and not _is_nested(members) and is_list(targets):
         members, targets = targets, members
