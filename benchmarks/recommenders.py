@@ -1,6 +1,9 @@
 """Small recommenders that owe nothing to the library. Each returns a matrix of predictions."""
 
+import copy
+
 import torch
+from torch import nn
 
 
 def split_at_random(ratings, share, seed):
@@ -66,3 +69,52 @@ RECOMMENDERS = {
     "user neighbours": neighbours,
     "item neighbours": lambda ratings: neighbours(ratings, of_items=True),
 }
+
+
+class Network(nn.Module):
+    """A dot product as tutorials write it, perhaps with biases, or with a hidden layer beside it."""
+
+    def __init__(self, ratings, rank, start=0.1, biases=False, hidden=0):
+        super().__init__()
+        self.mean, self.spread = float(ratings.values.mean()), float(ratings.values.std())
+        self.users, self.items = (
+            nn.Parameter(start * torch.randn(size, rank + 1)) for size in ratings.shape
+        )
+        self.biases = biases
+        self.tower = None
+        if hidden:
+            self.tower = nn.Sequential(
+                nn.Linear(2 * rank + 2, hidden), nn.ReLU(), nn.Linear(hidden, 1)
+            )
+
+    def forward(self, rows, cols):
+        users, items = self.users.index_select(0, rows), self.items.index_select(0, cols)
+        score = (users[:, 1:] * items[:, 1:]).sum(1) + self.biases * (users[:, 0] + items[:, 0])
+        if self.tower is not None:
+            score = score + self.tower(torch.cat([users, items], 1))[:, 0]
+        return self.mean + self.spread * score
+
+
+def descend(ratings, epochs, validation=None, rate=0.01, decay=0.0, seed=0, **settings):
+    """A `Network` trained by Adam, and its epochs: so many, or the best by `validation`."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        network = Network(ratings, **settings)
+        orders = (torch.randperm(len(ratings)) for _ in range(epochs))
+        optimizer = torch.optim.Adam(network.parameters(), rate, weight_decay=decay, fused=True)
+        values = ratings.values.float()
+        best = torch.inf, 0, network
+        for epoch, order in enumerate(orders, 1):
+            for batch in order.split(1024):
+                optimizer.zero_grad()
+                errors = network(ratings.rows[batch], ratings.cols[batch]) - values[batch]
+                (errors / network.spread).square().mean().backward()
+                optimizer.step()
+            if validation is None:
+                continue
+            errors = network(validation.rows, validation.cols).detach() - validation.values
+            if errors.square().mean() < best[0]:
+                best = errors.square().mean(), epoch, copy.deepcopy(network)
+            elif epoch >= best[1] + 3:
+                break
+    return (network, epochs) if validation is None else (best[2], best[1])

@@ -4,6 +4,7 @@ from scmc_torch._internal.devices import on_cpu
 from scmc_torch.checks.findings import Finding
 from scmc_torch.checks.holdout_checks import check_shares, check_times, check_weights
 from scmc_torch.checks.leaks import check_leak
+from scmc_torch.checks.value_checks import check_negatives, check_values
 from scmc_torch.completer import Model
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.splits.split import Split
@@ -29,6 +30,8 @@ def run_checks(
     return (
         check_weights(split, unweighted),
         check_leak(model, split),
+        check_values(split),
         check_shares(split),
         check_times(split, holdout),
+        check_negatives(split.ratings),
     )

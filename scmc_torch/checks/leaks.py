@@ -1,7 +1,7 @@
 """Noticing a model that was trained on the ratings it is being calibrated with.
 
 There are two kinds of evidence. Our training leaves a sample of its ratings on the module, which
-is saved with it. For training done elsewhere, `memorising` looks at the model's errors.
+is saved with it. For training done elsewhere, `leak_statistics` looks at the model's errors.
 """
 
 import math
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch.checks.findings import LEAK, Finding
-from scmc_torch.checks.leak_statistics import Entries, sign_of_memorising
+from scmc_torch.checks.leak_statistics import NO_TRAINING_PREDICTIONS, Entries, sign_of_memorising
 from scmc_torch.completer import Model, Rescaled, model_parts, model_tensors, predict_entries
 from scmc_torch.data.pattern import entry_keys, find_keys, key_entries
 from scmc_torch.data.ratings import Ratings
@@ -23,7 +23,9 @@ __all__ = ["Fingerprint", "check_leak", "find_leak", "fingerprints", "remember",
 
 _ATTRIBUTE = "_scmc_trained_on"
 _MOST_COMPARED = 50_000
+"""A budget for calls of the model."""
 _SAMPLE_SIZE = 8192
+"""A budget for the model file, to which a fingerprint adds about 100 KB."""
 _LONGEST_STRIDE = 128
 """Past a million ratings the sample grows, so that a thousand set-aside ones still meet it."""
 
@@ -110,13 +112,27 @@ def _record_is_complete(model: Model, train: Ratings) -> bool:
     )
 
 
+def _weigh_evidence(model: Model, train: Ratings, aside: Entries) -> Finding:
+    if not len(train):
+        return Finding(LEAK, "not run", "there are no training ratings")
+    if _is_on_record(model, train, aside.rows, aside.cols, aside.values):
+        flaw = "the model was trained on some of the calibration ratings, or selected by them"
+        return Finding(LEAK, "flaw", flaw)
+    if _record_is_complete(model, train):
+        return Finding(LEAK, "passed")
+    try:
+        return sign_of_memorising(model, train, aside)
+    except (LookupError, ValueError):  # a table of predictions need not hold the training entries
+        return NO_TRAINING_PREDICTIONS
+
+
 @on_cpu()
 def find_leak(
     model: Model, train: Ratings, rows: Tensor, cols: Tensor, values: Tensor, predictions: Tensor
 ) -> str | None:
     """Why the model seems to have seen some set-aside ratings, as a clause, or else `None`.
 
-    `None` is no proof: see "What cannot be detected" in `docs/completers.md`. The model is asked
+    `None` is no proof: see `docs/checks.md`. The model is asked
     about some entries of `train`, unless our own training built it from them.
 
     Args:
@@ -138,16 +154,8 @@ def find_leak(
         'the model predicts the calibration ratings too well not to have seen them'
     """
     aside = Entries(rows.cpu(), cols.cpu(), values.cpu().double(), predictions.cpu().double())
-    if not len(train):
-        return None
-    if _is_on_record(model, train, aside.rows, aside.cols, aside.values):
-        return "the model was trained on some of the calibration ratings, or selected by them"
-    if _record_is_complete(model, train):
-        return None
-    try:
-        return sign_of_memorising(model, train, aside)
-    except (LookupError, ValueError):  # a table of predictions need not hold the training entries
-        return None
+    finding = _weigh_evidence(model, train, aside)
+    return finding.detail if finding.outcome == "flaw" else None
 
 
 def check_leak(model: Model, split: Split) -> Finding:
@@ -163,11 +171,10 @@ def check_leak(model: Model, split: Split) -> Finding:
         value = "NaN" if predictions[at].isnan() else float(predictions[at])
         user, item = split.train.user_ids.name(rows[at]), split.train.item_ids.name(cols[at])
         raise ModelError(f"the model's prediction is {value} for {user} and {item}")
-    leak = find_leak(model, split.train, rows, cols, values, predictions)
-    if leak is None:
-        return Finding(LEAK, "passed")
-    warn(
-        f"{leak}, so its regions will be too narrow and have no guarantee; train a new model "
-        "without the ratings that are set aside"
-    )
-    return Finding(LEAK, "flaw", leak)
+    finding = _weigh_evidence(model, split.train, Entries(rows, cols, values, predictions))
+    if finding.outcome == "flaw":
+        warn(
+            f"{finding.detail}, so its regions will be too narrow and have no guarantee; train a "
+            "new model without the ratings that are set aside, and do not refit it with them"
+        )
+    return finding
