@@ -17,6 +17,7 @@ from scmc_torch.data.ratings import Ratings, is_sparse, sparse_triples
 from scmc_torch.errors import InputError
 from scmc_torch.limits import check_dense
 from scmc_torch.weights.base import WeightEstimator, Weights, check_weights
+from scmc_torch.weights.camps import DefaultEstimate
 from scmc_torch.weights.forms import CallableWeights, DenseWeights, ProductWeights, SparseWeights
 from scmc_torch.weights.low_rank import LowRankLogistic
 from scmc_torch.weights.nuclear_norm import NuclearNorm
@@ -25,7 +26,7 @@ from scmc_torch.weights.row_column import RowByColumn
 __all__ = ["ESTIMATORS", "as_weights"]
 
 ESTIMATORS: dict[str, Callable[[], WeightEstimator]] = {
-    "estimate": RowByColumn,
+    "estimate": DefaultEstimate,
     "row_column": RowByColumn,
     "low_rank": LowRankLogistic,
     "nuclear_norm": NuclearNorm,
@@ -37,8 +38,9 @@ def as_weights(weights: Any, ratings: Ratings, name: str = "weights") -> Weights
     """Weights for the matrix of `ratings`, on the CPU and apart from the caller's own objects.
 
     Args:
-        weights: `None` or `"uniform"`; the name of an estimator (`"row_column"`, which is what
-            `"estimate"` means, `"low_rank"` or `"nuclear_norm"`); a `WeightEstimator`; `Weights`;
+        weights: `None` or `"uniform"`; the name of an estimator (`"row_column"`, `"low_rank"`,
+            `"nuclear_norm"`, or `"estimate"` for the second if users fall into camps and
+            otherwise the first); a `WeightEstimator`; `Weights`;
             an array that broadcasts to the matrix; a pandas series indexed by item id, or a frame
             labelled with ids; a sparse matrix; or a callable `(rows, cols)`.
         ratings: The whole observed pattern.

@@ -24,7 +24,9 @@ def _listed(wanted: Any, ids: Ids) -> Tensor:
     """A mask of the ids that are wanted. `None` wants all."""
     chosen = torch.full((len(ids),), wanted is None)
     if wanted is not None:
-        chosen[ids.locate([wanted] if np.isscalar(wanted) else wanted)] = True
+        chosen[
+            ids.locate(wanted if np.iterable(wanted) and not np.isscalar(wanted) else [wanted])
+        ] = True
     return chosen
 
 

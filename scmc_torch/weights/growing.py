@@ -14,6 +14,7 @@ from scmc_torch.weights.worst_slab import SlabWeights
 __all__ = ["borrowed", "nearest_counts", "side_weights"]
 
 _PROBES = 64
+"""A budget of calls for each row or column of weights that are not a table."""
 
 
 class BorrowedWeights(Weights):

@@ -2,8 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +10,6 @@ from torch.nn.functional import softplus
 from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.checks import check_count
 from scmc_torch._internal.devices import on_cpu
-from scmc_torch._internal.linear_algebra import OVERSAMPLING, noise_edge, subspace_iteration
 from scmc_torch._internal.randomness import generator
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.data.ratings import Ratings
@@ -20,53 +17,14 @@ from scmc_torch.errors import LimitError
 from scmc_torch.weights.base import BLOCK, WeightEstimator
 from scmc_torch.weights.forms import MAX_FACTORS, LogisticWeights
 from scmc_torch.weights.row_column import match_counts
+from scmc_torch.weights.spectrum import pattern_spectrum
 
-__all__ = ["LowRankLogistic"]
+__all__ = ["MAX_RANK", "LowRankLogistic"]
 
-_MAX_RANK = 12
+MAX_RANK = 12
+"""The most directions that are looked for, unless a rank is given. A budget of time."""
 _MIN_STRIP_HEIGHT = 32
-_ABOVE_NOISE = 1.1
-"""A singular value counts as structure once it is this many times the noise edge."""
-
-
-def _residual_product(
-    observed: Any, row_counts: Tensor, col_counts: Tensor, basis: Tensor
-) -> Tensor:
-    """R · `basis`, where R is the standardised pattern less what the counts alone predict.
-
-    R[r, c] = (observed[r, c] − n_r n_c / n) / √(n_r n_c), for `[size, 1]` counts n_r and n_c.
-    """
-    # A few pseudo-ratings stop nearly empty rows and columns from posing as structure.
-    basis = basis * (col_counts + 3).rsqrt()
-    expected = row_counts * (col_counts.T @ basis) / observed.nnz
-    return (torch.from_numpy(observed @ basis.numpy()) - expected) * (row_counts + 3).rsqrt()
-
-
-def _spectrum(
-    ratings: Ratings, rank: int, random: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Leading singular triplets of what the counts leave unexplained, in units of its noise."""
-    import scipy.sparse  # slow to import, and a query has no use for it
-
-    n_rows, n_cols = ratings.shape
-    ones = torch.ones(len(ratings), dtype=torch.float64).numpy()
-    observed = scipy.sparse.csr_array(
-        (ones, (ratings.rows.numpy(), ratings.cols.numpy())), shape=ratings.shape
-    )
-    row_counts = ratings.user_counts.double()[:, None]
-    col_counts = ratings.item_counts.double()[:, None]
-    left, values, right = subspace_iteration(
-        partial(_residual_product, observed, row_counts, col_counts),
-        partial(_residual_product, observed.T, col_counts, row_counts),
-        torch.randn(n_cols, rank + OVERSAMPLING, generator=random, dtype=torch.float64),
-        iterations=12,
-    )
-    variance = 1 / len(ratings)  # of each entry of R, if the counts explain everything
-    edge = noise_edge(
-        torch.full_like(row_counts, n_cols * variance),
-        torch.full_like(col_counts, n_rows * variance),
-    )
-    return left, values / edge, right
+"""Rows that share a sample of columns, so that a product of matrices does the work."""
 
 
 class _Likelihood:
@@ -76,9 +34,12 @@ class _Likelihood:
     drawn by popularity and weighted to be unbiased, so the work grows with the ratings.
     """
 
-    def __init__(self, ratings: Ratings, random: torch.Generator) -> None:
+    def __init__(self, ratings: Ratings, counted: Tensor | None) -> None:
         self.ratings = ratings
+        self.counted = torch.ones_like(ratings.values) if counted is None else counted
+        random = generator(0, "low-rank weights")
         n_rows, n_cols = ratings.shape
+        # A budget of time: 20 visits for each rating, and all of a small matrix.
         visits_per_row = max(64, max(4_000_000, 20 * len(ratings)) // n_rows)
         popularity = ratings.item_counts.double() + len(ratings) / n_cols
         visit_chance = (visits_per_row * popularity / popularity.sum()).clamp(max=1)
@@ -108,15 +69,16 @@ class _Likelihood:
             chances = logits.sigmoid_().mul_(weight)
             left_gradient[rows] = chances @ col_factors
             right_gradient.index_add_(0, cols, chances.T @ row_factors)
-        blocks = zip(self.ratings.rows.split(BLOCK), self.ratings.cols.split(BLOCK), strict=True)
-        for rows, cols in blocks:  # the observed entries
+        observed_entries = self.ratings.rows, self.ratings.cols, self.counted[:, None]
+        blocks = zip(*(part.split(BLOCK) for part in observed_entries), strict=True)
+        for rows, cols, counted in blocks:
             row_factors = gather(left, rows)
             col_factors = gather(right, cols)
-            missing_logits = -(row_factors * col_factors).sum(1, keepdim=True)
-            loss += softplus(missing_logits).sum()
-            missing_chances = missing_logits.sigmoid_()
-            left_gradient.index_add_(0, rows, col_factors.mul_(missing_chances), alpha=-1)
-            right_gradient.index_add_(0, cols, row_factors.mul_(missing_chances), alpha=-1)
+            logits = (row_factors * col_factors).sum(1, keepdim=True)
+            loss += (softplus(logits) - counted * logits).sum()
+            slopes = logits.sigmoid_().sub_(counted)
+            left_gradient.index_add_(0, rows, col_factors.mul_(slopes))
+            right_gradient.index_add_(0, cols, row_factors.mul_(slopes))
         return loss, left_gradient, right_gradient
 
 
@@ -138,21 +100,18 @@ class LowRankLogistic(WeightEstimator):
     iterations: int = 60
 
     @on_cpu()
-    def fit(self, ratings: Ratings) -> LogisticWeights:
-        max_rank = _MAX_RANK if self.rank is None else check_count(self.rank, "rank", least=0)
+    def fit(self, ratings: Ratings, counted: Tensor | None = None) -> LogisticWeights:
+        """Weights for the pattern, in which each rating counts for `[len(ratings)]` or for 1."""
+        max_rank = MAX_RANK if self.rank is None else check_count(self.rank, "rank", least=0)
         if max_rank > MAX_FACTORS - 2:
             raise LimitError(f"rank is limited to {MAX_FACTORS - 2}, got {max_rank}")
         steps = check_count(self.iterations, "iterations")
-        random = generator(0, "low-rank weights")
-        row_vectors, strength, col_vectors = _spectrum(
-            ratings, min(max_rank, *ratings.shape), random
-        )
-        available = int((strength > _ABOVE_NOISE).sum()) if self.rank is None else len(strength)
-        rank = min(max_rank, available)
         product = match_counts(ratings.user_counts, ratings.item_counts)
-        rows = _BiasAndFactors(product.row.log(), row_vectors[:, :rank], ratings.user_counts)
-        cols = _BiasAndFactors(product.col.log(), col_vectors[:, :rank], ratings.item_counts)
-        likelihood = _Likelihood(ratings, random)
+        spectrum = pattern_spectrum(ratings, product, max_rank)
+        rank = min(max_rank, spectrum.rank if self.rank is None else len(spectrum.values))
+        rows = _BiasAndFactors(product.row.log(), spectrum.rows[:, :rank], ratings.user_counts)
+        cols = _BiasAndFactors(product.col.log(), spectrum.cols[:, :rank], ratings.item_counts)
+        likelihood = _Likelihood(ratings, counted)
 
         def factors() -> tuple[Tensor, Tensor]:
             """(a, u, 1) and (1, v, b), whose product is the logit."""

@@ -19,6 +19,7 @@ from scmc_torch.weights.forms import DenseWeights
 __all__ = ["NuclearNorm"]
 
 MAX_ENTRIES = 4_000_000
+"""A budget of time, since every step decomposes the dense matrix."""
 _STEP = 4
 """The logistic loss curves by at most 1/4, so this step is safe."""
 

@@ -16,13 +16,15 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.data.ratings import Ratings, check_varied
 from scmc_torch.errors import InputError
 from scmc_torch.weights.balancing import balance_columns
-from scmc_torch.weights.forms import ProductWeights
+from scmc_torch.weights.forms import LogisticWeights, ProductWeights
+from scmc_torch.weights.low_rank import LowRankLogistic
 from scmc_torch.weights.row_column import match_counts
 from scmc_torch.weights.sampling_model import SamplingModel, observed_weights
 
 __all__ = ["SelectionBias"]
 
 _KNOTS = 129
+"""Where a function of continuous ratings is read: 128 even steps, which is a judgement."""
 
 
 def _positive(value: Any, what: str) -> float:
@@ -68,10 +70,14 @@ class SelectionBias:
         """The sampling model of a rating whose g is 1, from one that knew nothing of g."""
         g = self(ratings.values).exp()
         sampling = design.sampling
-        if sampling.estimated and isinstance(sampling, ProductWeights):
-            # A well-liked item has more ratings for that reason alone, so each rating counts
-            # for the chance that it would have been given had its g been 1.
-            counted = 1 / g
+        # A well-liked item has more ratings for that reason alone, so each rating counts for the
+        # chance that it would have been given had its g been 1.
+        counted = 1 / g
+        if sampling.estimated and isinstance(sampling, LogisticWeights):
+            w = observed_weights(sampling, ratings) * counted.mean()
+            counted = torch.expm1(-w) / torch.expm1(-w * g)
+            sampling = LowRankLogistic(sampling.left.shape[1] - 2).fit(ratings, counted)
+        elif sampling.estimated and isinstance(sampling, ProductWeights):
             for _ in range(3):
                 row_counts = ratings.rows.bincount(counted, ratings.shape[0])
                 col_counts = ratings.cols.bincount(counted, ratings.shape[1])

@@ -16,6 +16,7 @@ from scmc_torch.weights.forms import ProductWeights
 __all__ = ["SlabWeights", "worst_slab"]
 
 _GRID = 200
+"""A slab's ends are tried at so many quantiles. A budget of time."""
 """Steps in the search for each face of the slab."""
 
 
