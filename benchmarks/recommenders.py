@@ -72,7 +72,7 @@ RECOMMENDERS = {
 
 
 class Network(nn.Module):
-    """A dot product as tutorials write it, perhaps with biases, or with a hidden layer beside it."""
+    """A dot product as tutorials write it, perhaps with biases or a hidden layer beside it."""
 
     def __init__(self, ratings, rank, start=0.1, biases=False, hidden=0):
         super().__init__()

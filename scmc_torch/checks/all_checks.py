@@ -2,8 +2,9 @@
 
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch.checks.findings import Finding
-from scmc_torch.checks.holdout_checks import check_shares, check_times, check_weights
+from scmc_torch.checks.holdout_checks import check_shares, check_times
 from scmc_torch.checks.leaks import check_leak
+from scmc_torch.checks.pattern_checks import check_camps, check_evenness
 from scmc_torch.checks.value_checks import check_negatives, check_values
 from scmc_torch.completer import Model
 from scmc_torch.data.ratings import Ratings
@@ -28,7 +29,8 @@ def run_checks(
         ModelError: If the model's prediction of a set-aside rating is not finite.
     """
     return (
-        check_weights(split, unweighted),
+        check_evenness(split.ratings, unweighted),
+        check_camps(split, unweighted),
         check_leak(model, split),
         check_values(split),
         check_shares(split),

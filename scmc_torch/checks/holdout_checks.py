@@ -1,4 +1,4 @@
-"""Signs in the pattern and the times that a split's assumptions do not hold."""
+"""Signs in its counts and its times that a holdout was not drawn as it is said to be."""
 
 import math
 
@@ -6,39 +6,21 @@ import torch
 from torch import Tensor
 
 from scmc_torch.checks.findings import Finding
+from scmc_torch.checks.pattern_checks import unevenness
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import warn
 from scmc_torch.splits.split import Split
 
-__all__ = ["check_shares", "check_times", "check_weights"]
+__all__ = ["check_shares", "check_times", "unevenness"]
 
-_UNEVEN = "the sampling weights were left uniform, though who rates what is {} uneven"
-_SOMEWHAT_UNEVEN = 0.3
-_PLAINLY_UNEVEN = 0.65
 _SURE = 5.0
-"""Standard errors."""
+"""Standard errors, which chance exceeds about once in a million times."""
 _UNEQUAL = 1.5
+"""The ratio of held-out shares that matters. Like the next two, it is a judgement."""
 _BANDS = 4
+"""Users, or items, are compared in so many bands by their counts."""
 _SCATTERED = 0.5
 """The deviation of held-out shares, beyond chance and as a share of their mean, that matters."""
-
-
-def _excess_spread(counts: Tensor, cells: int) -> float:
-    """The squared relative spread of the rates behind some counts, less what chance could give."""
-    if min(len(counts), cells) < 2:
-        return 0.0
-    counts = counts.double()
-    mean = float(counts.mean())
-    chance = mean * (1 - mean / cells)
-    excess = float(counts.var()) - chance * (1 + _SURE * math.sqrt(2 / (len(counts) - 1)))
-    return max(excess, 0) / mean**2
-
-
-def unevenness(ratings: Ratings) -> float:
-    """How far the rates of users and items surely deviate from their mean, as a share of it."""
-    n_rows, n_cols = ratings.shape
-    by_user = _excess_spread(ratings.user_counts, n_cols)
-    return math.sqrt(by_user + _excess_spread(ratings.item_counts, n_rows))
 
 
 def _unequal_shares(held: Tensor, counts: Tensor) -> bool:
@@ -138,23 +120,6 @@ def time_doubts(train: Ratings, holdout: Ratings) -> tuple[str, ...]:
     doubt = "the holdout's ratings are later than the training ones"
     warn(f"{doubt}, so it is no random sample; pass holdout_kind='latest' (--holdout-kind latest)")
     return (doubt,)
-
-
-def check_weights(split: Split, unweighted: bool) -> Finding:
-    """Whether weights that were left uniform suit the pattern."""
-    if not unweighted:
-        return Finding("weights", "not run", "the weights were estimated or stated")
-    spread = unevenness(split.ratings)
-    if spread > _PLAINLY_UNEVEN:
-        flaw = _UNEVEN.format("plainly")
-        warn(
-            f"{flaw}, so regions have no guarantee; use pooled_split, or pass "
-            "sampling_weights='estimate' ('uniform' if you know better)"
-        )
-        return Finding("weights", "flaw", flaw)
-    if spread > _SOMEWHAT_UNEVEN:
-        return Finding("weights", "doubt", _UNEVEN.format("somewhat"))
-    return Finding("weights", "passed")
 
 
 def check_shares(split: Split) -> Finding:

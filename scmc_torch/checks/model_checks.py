@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.checks import quote
+from scmc_torch._internal.indexing import checked_indices
 from scmc_torch.adapters.functions import ByIds
 from scmc_torch.adapters.inputs import FromRows
-from scmc_torch.completer import Model, model_parts, predict_entries
+from scmc_torch.completer import Model, model_device, model_parts, predict_entries
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError, ModelError, warn
 from scmc_torch.registry import one_line
@@ -16,10 +17,11 @@ from scmc_torch.registry import one_line
 __all__ = ["try_model"]
 
 _SAMPLE_SIZE = 1000
+"""A budget for calls of the model."""
 _JITTER = 0.01
 """The share of the ratings' deviation by which two calls may differ. Rounding is far less."""
 _SURE = 4.0
-"""Standard errors."""
+"""Standard errors, which chance exceeds about once in 30,000 times."""
 
 
 def try_model(model: Model, train: Ratings) -> None:
@@ -66,7 +68,8 @@ def _check_adapters(model: Model, train: Ratings) -> None:
 def _predict(model: Model, rows: Tensor, cols: Tensor, train: Ratings) -> Tensor | None:
     """`[n]` predictions, or `None` from a model that may simply hold none for these entries."""
     try:
-        return predict_entries(model, rows, cols)
+        with checked_indices(model_device(model)):
+            return predict_entries(model, rows, cols)
     except IndexError as error:
         raise ModelError(
             f"the model must know the indices of all {train.shape[0]:,} rows and "
