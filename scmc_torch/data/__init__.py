@@ -5,6 +5,7 @@ from scmc_torch.data.groups import Groups
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings, check_ratings, check_varied
+from scmc_torch.data.selection import collected, in_blocks, select, spaced
 from scmc_torch.data.titles import align_titles
 
 __all__ = [
@@ -15,7 +16,11 @@ __all__ = [
     "align_titles",
     "check_ratings",
     "check_varied",
+    "collected",
     "entry_keys",
     "find_keys",
+    "in_blocks",
+    "select",
     "shell_word",
+    "spaced",
 ]

@@ -46,7 +46,9 @@ class Pattern(BufferModule):
         self.bits: Tensor | None = None
         words = n_rows * n_cols // 64 + 1
         if words <= 2 * len(keys):
-            self.bits = keys.new_zeros(words).scatter_add_(0, keys >> 6, 1 << (keys & 63))
+            self.bits = keys.new_zeros(words)
+            for block in keys.split(1 << 20):  # whole, the terms would be thrice the keys
+                self.bits.scatter_add_(0, block >> 6, 1 << (block & 63))
 
     def contains(self, rows: Tensor, cols: Tensor) -> Tensor:
         """Whether each entry is observed. `rows` and `cols` broadcast."""

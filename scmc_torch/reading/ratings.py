@@ -3,6 +3,7 @@
 import os
 from dataclasses import fields
 from functools import partial
+from os.path import expanduser
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from scmc_torch.reading.source import FileLike, Source, load_source
 from scmc_torch.reading.table import Dialect, Record, as_table, decode
 from scmc_torch.reading.wide import wide_entries
 
-__all__ = ["read_ratings", "read_recorded"]
+__all__ = ["features_for", "read_entries", "read_ratings", "read_recorded"]
 
 _STRIDE = 2**16
 _LARGE = 2**22
@@ -85,7 +86,7 @@ def _first_rating(entries: Entries, name: str) -> dict[str, Any]:
     return {"user": user, "item": item, "rating": float(entries.values[first])}
 
 
-def _features(given: Any, ids: Ids) -> Any:
+def features_for(given: Any, ids: Ids) -> Any:
     """Features as `Ratings` takes them. The options of the ratings do not reach their file."""
     if isinstance(given, str | os.PathLike | Source) or callable(getattr(given, "read", None)):
         with advising(lambda *setting: f"read_features(path, {as_keyword(*setting)})"):
@@ -116,8 +117,8 @@ def _take(keywords: dict[str, Any], kind: Any) -> Any:
     return kind(**{name: keywords.pop(name) for name in names})
 
 
-def read_recorded(path: FileLike, **keywords: Any) -> tuple[Ratings, Record]:
-    """`read_ratings`, together with a record of how the file was read."""
+def read_entries(path: FileLike | Source, keywords: dict[str, Any]) -> tuple[Entries, Record]:
+    """One file's entries, in its order. The keywords that say how to read it are taken out."""
     keywords["missing"] = MissingCodes.of(keywords.get("missing"))
     choices: Choices = _take(keywords, Choices)
     dialect: Dialect = _take(keywords, Dialect)
@@ -125,15 +126,25 @@ def read_recorded(path: FileLike, **keywords: Any) -> tuple[Ratings, Record]:
         raise TypeError(f"read_ratings() got an unexpected keyword argument {min(unknown)!r}")
     check_choice(keywords.get("repeats", "latest"), REPEAT_RULES, "rule for repeats")
     record = Record()
-    release = movielens_source(path, "ratings")
-    is_movielens = release is not None
-    entries = _read_entries(load_source(release or path), dialect, choices, record)
-    del release  # the bytes of the file
+    entries = _read_entries(load_source(path), dialect, choices, record)
     name = record.facts["file"]
     record.example = _first_rating(entries, name)
-    _release_memory(len(entries.values))
     if doubt := doubt_codes(entries.values, choices.missing):
         warn(f"{name}: {doubt}")
+    return entries, record
+
+
+def read_recorded(path: FileLike, **keywords: Any) -> tuple[Ratings, Record]:
+    """`read_ratings`, together with a record of how the file was read."""
+    release = movielens_source(path, "ratings")
+    is_movielens = release is not None
+    if not release and isinstance(path, str | os.PathLike) and os.path.isdir(expanduser(path)):
+        from scmc_torch.disk import read_folder  # which reads each part with this module
+
+        return read_folder(path, **keywords)
+    entries, record = read_entries(release or path, keywords)
+    del release  # the bytes of the file
+    _release_memory(len(entries.values))
     indices = []
     for role, (found, codes) in (("user", entries.users), ("item", entries.items)):
         ids, positions = Ids.encode(found, role, keywords.get(f"{role}_ids"))
@@ -141,7 +152,7 @@ def read_recorded(path: FileLike, **keywords: Any) -> tuple[Ratings, Record]:
         features = keywords.get(f"{role}_features")
         if features is None and is_movielens:
             features = movielens_source(path, role, required=False)
-        keywords |= {f"{role}_ids": ids, f"{role}_features": _features(features, ids)}
+        keywords |= {f"{role}_ids": ids, f"{role}_features": features_for(features, ids)}
     rows, cols = indices
     shape = len(keywords["user_ids"]), len(keywords["item_ids"])
     ratings = Ratings(rows, cols, entries.values, shape, times=entries.times, **keywords)
@@ -180,7 +191,7 @@ def read_ratings(
 
     Args:
         path: A file, a pipe, an open file, or `ml-100k`, `ml-1m`, `ml-10m` or `ml-latest-small`,
-            which come with their features.
+            which come with their features. Or a folder: of parts, or from `convert_ratings`.
         user: The column of users, by name or by position from 0.
         item: The column of items.
         rating: The column of ratings.
