@@ -1,0 +1,199 @@
+import gzip
+import json
+import os
+import signal
+import sys
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from scmc_torch import InputError, Ratings, ReadError, ScmcWarning, read_ratings
+from scmc_torch.data.repeats import REPEAT_RULES
+from scmc_torch.disk import convert_ratings, converting
+
+
+@pytest.fixture(autouse=True)
+def small_buckets(monkeypatch, tmp_path):
+    monkeypatch.setattr(converting, "BUCKET", 50)
+    monkeypatch.chdir(tmp_path)
+
+
+def table(n=300, repeats=False):
+    random = np.random.default_rng(0)
+    cells = random.choice(40 * 12, n, replace=repeats)
+    stars = random.integers(1, 6, n).astype(float)
+    columns = {"user": cells // 12 * 7, "item": cells % 12, "rating": stars}
+    return pd.DataFrame(columns | {"timestamp": 10**9 + random.integers(0, 4, n)})
+
+
+def write_parts(frame, kind="parquet", folder="parts", n_parts=3):
+    """As Spark does: with a part that has no rows, checksums and a marker."""
+    folder = Path(folder)
+    folder.mkdir(parents=True)
+    edges = [0, *np.linspace(0, len(frame), n_parts + 1).astype(int)]
+    for number, (start, stop) in enumerate(pairwise(edges)):
+        path, rows = folder / f"part-{4 * number}.{kind}", frame.iloc[start:stop]
+        if kind == "parquet":
+            rows.to_parquet(path, index=False)
+        else:
+            rows.to_csv(path, index=False, header=kind != "txt")
+        (folder / f".{path.name}.crc").write_bytes(b"crc\0")
+    (folder / "_SUCCESS").touch()
+
+
+def assert_same(found, expected):
+    assert type(found) is Ratings
+    assert (found.user_ids, found.item_ids) == (expected.user_ids, expected.item_ids)
+    assert (found.scale, found.n_repeated) == (expected.scale, expected.n_repeated)
+    for name in ("rows", "cols", "values", "times"):
+        torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "csv", "csv.gz", "txt"])
+def test_parts_give_what_the_whole_table_gives(kind):
+    write_parts(table(), kind)
+    expected = Ratings.from_frame(table())
+    assert_same(convert_ratings("parts", "stored"), expected)
+    assert_same(read_ratings("stored"), expected)
+    assert_same(read_ratings("parts"), expected)
+    assert sorted(os.listdir()) == ["parts", "stored"]
+
+
+@pytest.mark.parametrize("rule", REPEAT_RULES)
+def test_repeats_are_settled_across_parts(rule):
+    write_parts(table(repeats=True))
+    with pytest.warns(ScmcWarning) as whole:
+        expected = Ratings.from_frame(table(repeats=True), repeats=rule)
+    with pytest.warns(ScmcWarning) as in_parts:
+        assert_same(convert_ratings("parts", "stored", repeats=rule), expected)
+    assert [str(one.message).split(";")[0] for one in in_parts] == [
+        str(whole[0].message).split(";")[0]
+    ]
+
+
+def test_ids_that_are_numbers_in_one_part_and_text_in_another():
+    frame = table().astype({"user": str})
+    frame.loc[297:, "user"] = ["007", "Zoë", "NA"]
+    write_parts(frame, "csv")
+    assert_same(convert_ratings("parts", "stored"), Ratings.from_frame(frame))
+
+
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
+@pytest.mark.parametrize("key", ["item", "rating", "date", "country"])
+def test_folders_give_back_the_column_that_they_took(key, kind):
+    frame = table(60).drop(columns="timestamp")
+    frame["item"] = frame["item"].map(lambda item: f"Up {item % 3}/3")
+    frame["date"] = np.resize(["2024-01-31", "2024-02-01"], 60)
+    frame = frame.assign(country="NO").drop_duplicates(["user", "item"])
+    for value, rows in frame.groupby(key):
+        folder = f"parts/{key}={str(value).replace('/', '%2F')}"
+        write_parts(rows.drop(columns=key), kind, folder, n_parts=1)
+    assert_same(convert_ratings("parts", "stored"), Ratings.from_frame(frame))
+
+
+def test_the_ratings_are_mapped_and_options_still_apply():
+    write_parts(table())
+    ratings = convert_ratings("parts", "stored", scale=(0, 5))
+    if sys.platform == "linux":
+        maps = Path("/proc/self/maps").read_text().splitlines()
+        starts = [int(line.partition("-")[0], 16) for line in maps if "scmc-values" in line]
+        assert ratings.values.data_ptr() in starts
+    ratings.values.zero_()  # which must not reach the file
+    features = pd.DataFrame({"age": range(14)})
+    order = list(range(13, -1, -1))
+    options = {"time": False, "item_ids": order, "item_features": features}
+    again = read_ratings("stored", **options)
+    assert_same(again, Ratings.from_frame(table(), scale=(0, 5), **options))
+    assert again.item_features["age"].iloc[-2] == 1
+    with pytest.warns(ScmcWarning, match="converted already.*missing"):
+        read_ratings("stored", missing=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("part-5.csv", b"user,item,rating\n1,2,3\n1,3,lots\n2,2,1", r"part-5.csv, line 3.*lots"),
+        ("part-5.csv", b"1,2,3\n1,3,4\n", r"part-5.csv has its users in column 0.*part-4.csv"),
+        ("part-5.parquet", table().to_parquet()[:-9], "part-5.parquet is a damaged Parquet"),
+        ("part-5.csv.gz", gzip.compress(b"user,item,rating\n" * 9)[:-9], "unpack.*part-5"),
+        ("part-5.parquet", b"", "part-5.parquet is empty"),
+        ("part-5.csv", b"AccessDenied", "part-5.csv"),
+        ("_delta_log/0.json", b"{}", "Delta table"),
+    ],
+    ids=["cell", "header", "parquet", "gzip", "no bytes", "one line", "delta"],
+)
+def test_a_bad_part_is_named_and_nothing_is_left(name, content, message):
+    write_parts(table(), "csv")
+    Path("parts", name).parent.mkdir(exist_ok=True)
+    Path("parts", name).write_bytes(content)
+    with pytest.raises(ReadError, match=message):
+        convert_ratings("parts", "stored")
+    assert os.listdir() == ["parts"]
+
+
+def test_nothing_is_overwritten():
+    write_parts(table())
+    convert_ratings("parts", "stored")
+    for target, message in (("stored", "exists already"), ("parts/in", "among the parts")):
+        with pytest.raises(InputError, match=message):
+            convert_ratings("parts", target)
+    assert len(read_ratings("stored")) == 300
+
+
+def test_a_full_disk_leaves_nothing():
+    resource = pytest.importorskip("resource")
+    write_parts(table())
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        with pytest.raises(InputError, match="cannot write stored"):
+            convert_ratings("parts", "stored")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert os.listdir() == ["parts"]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("stage", ["append_entries", "finish"])
+def test_a_killed_conversion_does_not_look_complete(stage, monkeypatch):
+    def die(*arguments, **keywords):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    write_parts(table())
+    entries = list(converting.read_parts(Path("parts"), {}, converting.Record()))
+    if not (child := os.fork()):
+        try:
+            monkeypatch.setattr(converting, "read_parts", lambda *_: entries)  # no threads
+            monkeypatch.setattr(converting, stage, die)
+            convert_ratings("parts", "stored")
+        finally:
+            os._exit(1)
+    assert os.WTERMSIG(os.waitpid(child, 0)[1]) == signal.SIGKILL
+    assert not Path("stored").exists()
+    with pytest.raises(ReadError, match="did not finish"):
+        read_ratings(next(Path().glob("stored.unfinished-*")))
+    assert len(convert_ratings("parts", "stored")) == 300
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil", "message"),
+    [
+        ("scmc-rows.bin", lambda data: data[:-8], "does not hold 300"),
+        ("scmc-rows.bin", lambda data: bytes(len(data)), "out of order"),
+        ("scmc-cols.bin", lambda data: data[:-2] + b"\1\0", "outside the matrix"),
+        ("users.parquet", lambda data: data[:20], "damaged"),
+        ("scmc-ratings.json", lambda data: data[:20], "damaged"),
+        ("scmc-ratings.json", lambda _: json.dumps({"version": 2}).encode(), "newer release"),
+    ],
+)
+def test_a_damaged_folder_is_refused(name, spoil, message):
+    write_parts(table(), n_parts=1)
+    convert_ratings("parts", "stored")
+    Path("stored", name).write_bytes(spoil(Path("stored", name).read_bytes()))
+    with pytest.raises(ReadError, match=message):
+        read_ratings("stored")
