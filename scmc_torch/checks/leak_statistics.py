@@ -272,8 +272,11 @@ def _interactions(side: _Side, rows: Tensor, cols: Tensor, others: Entries) -> T
     return side.predict(rows, cols) - levels.view(4, -1).mean(0)
 
 
-def _stands_out_where_rated(side: _Side, fitted: Entries, aside: Entries, ratio: float) -> bool:
-    """Whether predictions vary so much more about their levels where set aside than missing."""
+def _stands_out(side: _Side, fitted: Entries, aside: Entries, ratio: float, sure: float) -> bool:
+    """Whether predictions vary more about their levels where set aside than where missing.
+
+    The variances must differ by this `ratio`, and by `sure` standard errors.
+    """
     # Shuffling the columns gives entries of rows and columns that are just as popular.
     at, other_at = (
         torch.randperm(len(aside.rows), generator=generator(0, name))[:_MOST_RECTANGLES]
@@ -292,18 +295,21 @@ def _stands_out_where_rated(side: _Side, fitted: Entries, aside: Entries, ratio:
     )
     excess = if_rated - if_missing
     rounding = 1e-6 * side.values.var()
-    is_sure = excess.mean() > _SURE * excess.std() / len(excess) ** 0.5
+    is_sure = excess.mean() > sure * excess.std() / len(excess) ** 0.5
     return bool(is_sure and excess.mean() > (ratio - 1) * if_missing.mean() + rounding)
 
 
+def _stops_short(means: _Means, aside: Entries) -> bool:
+    """A model that moves part of the way to a rating leaves the rest of the way as its error."""
+    return _clearly_correlated(aside.residuals, aside.predictions - means(aside.rows, aside.cols))
+
+
 def _predictions_are_pulled(side: _Side, means: _Means, fitted: Entries, aside: Entries) -> bool:
-    """Whether the model has moved part of the way to each set-aside rating."""
+    """Whether the model has moved towards each set-aside rating."""
     if _has_gap(fitted, aside, _SLIGHT_GAP):
         return False
-    # The rest of the way is then its error. Without that second sign, the first must be plain.
-    moves = aside.predictions - means(aside.rows, aside.cols)
-    stops_short = _clearly_correlated(aside.residuals, moves)
-    return _stands_out_where_rated(side, fitted, aside, ratio=1.1 if stops_short else 1.5)
+    ratio = 1.1 if _stops_short(means, aside) else 1.5  # a sign that stands alone must be plain
+    return _stands_out(side, fitted, aside, ratio, _SURE)
 
 
 def _errs_less_where_ratings_are_few(means: _Means, aside: Entries) -> bool:
@@ -359,9 +365,11 @@ def _errors_are_implausible(side: _Side, means: _Means, fitted: Entries, aside: 
     refit_share = float(refit_errors.mean() / means.error(aside))
     if ratio < _ratio_that_side_information_explains(row_length, refit_share):
         return True
-    if _residuals_cancel_along_all_factors(refit, fitted, aside):
-        return True
-    return _errs_less_where_ratings_are_few(means, aside)
+    return (
+        _residuals_cancel_along_all_factors(refit, fitted, aside)
+        or _errs_less_where_ratings_are_few(means, aside)
+        or (_stops_short(means, aside) and _stands_out(side, fitted, aside, ratio=1.2, sure=1))
+    )
 
 
 def _sign_in_rows(side: _Side, fitted: Entries, aside: Entries) -> str | None:

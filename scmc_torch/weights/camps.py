@@ -70,5 +70,5 @@ class DefaultEstimate(WeightEstimator):
         n_rows, n_cols = ratings.shape
         is_affordable = len(ratings) <= _MOST_RATINGS and n_rows * n_cols <= _MOST_CELLS
         if is_affordable and (rank := camp_directions(ratings)):
-            return LowRankLogistic(rank).fit(ratings)
+            return LowRankLogistic(rank, iterations=25).fit(ratings)  # camps settle quickly
         return RowByColumn().fit(ratings)
