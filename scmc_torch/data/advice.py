@@ -10,8 +10,6 @@ from typing import Any
 from scmc_torch._internal.checks import quote
 from scmc_torch._internal.display import joined
 
-__all__ = ["Wording", "advising", "as_keyword", "option", "shell_word"]
-
 Wording = Callable[[str, Any], str]
 """Turns an option's name and a value for it, or `...` for any value, into advice."""
 

@@ -11,23 +11,6 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
 from scmc_torch.errors import InputError
 
-__all__ = [
-    "ROLES",
-    "WITHOUT_RATINGS",
-    "ColumnName",
-    "find_column",
-    "find_time_column",
-    "is_bookkeeping",
-    "is_time_name",
-    "lacking_columns",
-    "listed",
-    "locate_column",
-    "plain_name",
-    "resolve_columns",
-    "role_of",
-    "usual_columns",
-]
-
 ColumnName = str | int | None
 """A column's name, its position counted from 0, or `None` to look for the usual names."""
 
@@ -86,17 +69,14 @@ _EVENT = "(?:rating|rated|review|reviewed|vote|event|interaction)"
 _RECORD = "(?:created?|updated?|modified|added|submitted|submission|completion|watched|read|logged)"
 _WHEN = "(?:timestamp|datetime|date|time|ts|at|on)"
 # The preferred first. Other dates, such as a release date, say nothing about a rating.
-_TIME_NAMES = [
-    re.compile(pattern)
-    for pattern in (
-        "(?:unix|utc)?(?:timestamp|tstamp|datetime)(?:utc|ms|s)?|unix(?:review)?time|epoch|ts"
-        "|zeitstempel|horodateur|marcatemporal",
-        f"{_EVENT}{_WHEN}|{_WHEN}(?:of)?{_EVENT}|rated",
-        "date|datum|fecha",
-        "time|when|zeit",
-        f"(?:last)?{_RECORD}(?:{_WHEN}|utc)|{_WHEN}{_RECORD}|created|updated|starttime",
-    )
-]
+_TIME_NAMES = (
+    "(?:unix|utc)?(?:timestamp|tstamp|datetime)(?:utc|ms|s)?|unix(?:review)?time|epoch|ts"
+    "|zeitstempel|horodateur|marcatemporal",
+    f"{_EVENT}{_WHEN}|{_WHEN}(?:of)?{_EVENT}|rated",
+    "date|datum|fecha",
+    "time|when|zeit",
+    f"(?:last)?{_RECORD}(?:{_WHEN}|utc)|{_WHEN}{_RECORD}|created|updated|starttime",
+)
 _ROW_LABEL = re.compile(r"index|idx|row|rowid|unnamed\d*|level\d|indexlevel\d")
 
 
@@ -119,8 +99,7 @@ def role_of(name: Any) -> str | None:
 
 def is_time_name(name: Any) -> bool:
     """Whether a column of this name usually says when a rating was given."""
-    plain = plain_name(name)
-    return any(pattern.fullmatch(plain) for pattern in _TIME_NAMES)
+    return re.fullmatch("|".join(_TIME_NAMES), plain_name(name)) is not None
 
 
 def is_bookkeeping(name: Any) -> bool:
@@ -156,14 +135,10 @@ def locate_column(names: Sequence[Any], wanted: Any, role: str) -> int:
 
 def usual_columns(names: Sequence[Any], role: str, taken: Sequence[int] = ()) -> list[int]:
     """The positions of the columns that have the most usual name for a role."""
-    ranks = {position: _RANKS[role].get(plain_name(name)) for position, name in enumerate(names)}
-    known = {
-        position: rank
-        for position, rank in ranks.items()
-        if rank is not None and position not in taken
-    }
-    least = min(known.values(), default=None)
-    return [position for position, rank in known.items() if rank == least]
+    free = {place: plain_name(name) for place, name in enumerate(names) if place not in taken}
+    ranks = {place: _RANKS[role][name] for place, name in free.items() if name in _RANKS[role]}
+    least = min(ranks.values(), default=None)
+    return [place for place, rank in ranks.items() if rank == least]
 
 
 def find_column(names: Sequence[Any], role: str, taken: Sequence[int] = ()) -> int | None:
@@ -177,6 +152,15 @@ def find_column(names: Sequence[Any], role: str, taken: Sequence[int] = ()) -> i
     return best[0] if best else None
 
 
+def first_named(
+    names: Sequence[Any], patterns: Sequence[str], taken: Sequence[int] = ()
+) -> int | None:
+    """The position of the first column whose plain name fits the earliest of some patterns."""
+    free = {place: plain_name(name) for place, name in enumerate(names) if place not in taken}
+    fitting = (place for each in patterns for place in free if re.fullmatch(each, free[place]))
+    return next(fitting, None)
+
+
 def find_time_column(names: Sequence[Any], wanted: ColumnName, taken: Sequence[int]) -> int | None:
     """The position of the times: as given, by a usual name, or nowhere if `wanted` is `False`."""
     if wanted is False:
@@ -186,16 +170,7 @@ def find_time_column(names: Sequence[Any], wanted: ColumnName, taken: Sequence[i
         if position in taken:
             raise InputError(f"the times need a column of their own, got {quote(wanted)}")
         return position
-    free = {
-        position: plain_name(name) for position, name in enumerate(names) if position not in taken
-    }
-    usual = (
-        position
-        for pattern in _TIME_NAMES
-        for position, name in free.items()
-        if pattern.fullmatch(name)
-    )
-    return next(usual, None)
+    return first_named(names, _TIME_NAMES, taken)
 
 
 def resolve_columns(
@@ -207,10 +182,8 @@ def resolve_columns(
     if len(set(found.values())) < len(found):
         raise InputError(f"user, item and rating need a column each, got positions {found}")
     for role in sought:
-        if (
-            role not in found
-            and (position := find_column(names, role, [*found.values()])) is not None
-        ):
+        position = None if role in found else find_column(names, role, list(found.values()))
+        if position is not None:
             found[role] = position
     return found
 

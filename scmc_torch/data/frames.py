@@ -1,6 +1,7 @@
 """The ratings in a long frame, or in a dense array or frame."""
 
-from typing import Any, NamedTuple
+import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,32 +12,23 @@ from scmc_torch.data.columns import (
     ROLES,
     ColumnName,
     find_time_column,
+    is_bookkeeping,
+    is_time_name,
     lacking_columns,
     listed,
+    plain_name,
     resolve_columns,
     role_of,
 )
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.plausibility import doubt_roles, find_odd_columns, is_summary
-from scmc_torch.data.tables import as_frame, with_index_as_columns
-from scmc_torch.data.times import as_times
-from scmc_torch.data.worded import bare_numbers
+from scmc_torch.data.tables import as_frame, has_labels, indexed_by, with_index_as_columns
+from scmc_torch.data.times import read_times
+from scmc_torch.data.worded import bare_numbers, matches
 from scmc_torch.errors import InputError, warn
-
-__all__ = ["RatingColumns", "check_not_long", "dense_entries", "rating_columns"]
 
 _SAMPLE_ROWS = 3000
 _USE_FROM_FRAME = "for a row for each rating use Ratings.from_frame"
-
-
-class RatingColumns(NamedTuple):
-    """`[n]` user ids, item ids, ratings and perhaps times, and the name of each role's column."""
-
-    users: pd.Series
-    items: pd.Series
-    values: np.ndarray
-    times: np.ndarray | None
-    names: dict[str, Any]
 
 
 def _as_numbers(cells: np.ndarray, missing: MissingCodes, labels: Any = None) -> np.ndarray:
@@ -72,33 +64,13 @@ def _as_ratings(column: pd.Series, missing: MissingCodes) -> np.ndarray:
     return missing.blank_out(column.to_numpy(np.float64, na_value=np.nan))
 
 
-def _as_times(column: pd.Series, was_named: bool, day_first: bool | None) -> np.ndarray | None:
-    times = as_times(column, day_first)
-    if times.dtype.kind != "f":
-        return times
-    unread = ~np.isfinite(times) & column.notna().to_numpy()
-    if unread.any():
-        unread &= (column != "").to_numpy(bool, na_value=False)
-        times = np.where(unread, np.nan, times)
-    if unread.any():
-        row = int(unread.argmax())
-        problem = f"the time {quote(column.iloc[row])} in row {row + 1} is no number or date"
-        if unread.mean() <= 0.5:
-            warn(f"{problem}: {unread.sum():,} such time(s) stay unknown")
-        elif was_named:
-            raise InputError(problem)
-        else:  # a column called "time" may hold "evening"
-            return None
-    return None if np.isnan(times).all() else times
-
-
 def rating_columns(
     frame: Any,
     given: dict[str, ColumnName],
     missing: MissingCodes,
     day_first: bool | None = None,
-) -> RatingColumns:
-    """The columns of a frame with a row for each rating. `given` may name those of any role."""
+) -> tuple[pd.Series, pd.Series, np.ndarray, np.ndarray | None]:
+    """`[n]` users, items, ratings and perhaps times. `given` may name the column of any role."""
     frame = with_index_as_columns(as_frame(frame))
     names = list(frame.columns)
     found = resolve_columns(names, given)
@@ -115,22 +87,48 @@ def rating_columns(
     times = None
     wanted = given.get("time")
     if (position := find_time_column(names, wanted, list(found.values()))) is not None:
-        times = _as_times(frame.iloc[:, position], wanted is not None, day_first)
-        found |= {} if times is None else {"time": position}
-    taken = {role: frame.columns[position] for role, position in found.items()}
-    return RatingColumns(users, items, _as_ratings(values, missing), times, taken)
+        times = read_times(frame.iloc[:, position], day_first, 1 if wanted is None else 0.5)
+    return users, items, _as_ratings(values, missing), times
 
 
-def check_not_long(frame: pd.DataFrame) -> None:
-    """Refuse, as a matrix, a frame whose names show that it has a row for each rating."""
+def _holds_ids(column: pd.Series) -> bool:
+    """Whether the first column of a wide frame names its rows, by its name or by its words."""
+    name = plain_name(column.name)
+    if column.hasnans or column.dtype.kind in "cmM":
+        return False
+    if (
+        role_of(name) in ROLES[:2]
+        or name == "id"
+        or (is_bookkeeping(name) and not is_time_name(name))
+    ):
+        return bool(column.is_unique or column.dtype.kind == "O")
+    texts = bare_numbers(pa.array(list(map(str, column.head(_SAMPLE_ROWS)))))
+    is_worded = not matches(texts, r"[-+.\de]+|True|False").any()
+    return bool(is_worded and len(column) > 1 and column.is_unique)
+
+
+def with_ids_as_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """A wide frame with users down, labelled by their ids even if a column held those."""
     names = [name for name in (*frame.index.names, *frame.columns[:50]) if isinstance(name, str)]
     roles = set(map(role_of, names))
     if roles >= set(ROLES) or ({"user", "item"} <= roles and frame.shape[1] <= 4):
         raise InputError(f"the frame has the columns {listed(names)}: {_USE_FROM_FRAME}")
+    if list(frame) == [f"column_{place}" for place in range(frame.shape[1])]:  # polars' default
+        return frame.set_axis(range(frame.shape[1]), axis=1)
+    if frame.empty or has_labels(frame):
+        return frame
+    named = [
+        place
+        for place, name in enumerate(frame)
+        if re.fullmatch("user(id|name)?", plain_name(name))
+    ]
+    if not named and not _holds_ids(frame.iloc[:, 0]):
+        return frame
+    frame = indexed_by(frame, named[0] if named else 0)
+    return frame.T if role_of(frame.index.name) == "item" else frame
 
 
 def _frame_numbers(frame: pd.DataFrame, missing: MissingCodes) -> np.ndarray:
-    check_not_long(frame)
     if any(kind.kind in "cmM" for kind in frame.dtypes):
         raise InputError("the frame must hold numbers, with ids as labels, but it holds dates")
     try:

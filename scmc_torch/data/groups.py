@@ -8,8 +8,6 @@ from torch import Tensor
 from scmc_torch._internal.checks import as_indices
 from scmc_torch.errors import InputError
 
-__all__ = ["Groups"]
-
 
 def repeats(members: Tensor) -> Tensor:
     """For `[K, m]` members, which ones appear earlier in their group too."""

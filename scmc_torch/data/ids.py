@@ -21,8 +21,6 @@ from scmc_torch.data.spelling import near_names, unaccented
 from scmc_torch.data.tables import as_column
 from scmc_torch.errors import InputError, UnknownIdError, warn
 
-__all__ = ["PLAIN_INTEGER", "Ids", "as_id", "as_index", "composed", "factorize", "look_alike"]
-
 PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 """Text that survives a round trip through int64 unchanged."""
 
@@ -85,7 +83,8 @@ def as_id(value: Any) -> int | str:
     return int(value) if pd.api.types.is_integer(value) else str(value)
 
 
-def _warn_of_lost_digits(array: np.ndarray, role: str) -> None:
+def warn_of_lost_digits(array: np.ndarray, role: str) -> None:
+    """Warn of floats among some ids that are too large to tell neighbouring integers apart."""
     if array.dtype.kind != "f":
         array = np.array([value for value in array if isinstance(value, float | np.floating)])
     rounded = array[np.spacing(np.abs(array)) > 1]
@@ -115,7 +114,7 @@ def as_index(values: Any, role: str) -> pd.Index:
     if pd.isna(array).any():
         raise InputError(f"{role} id number {pd.isna(array).argmax() + 1} is missing")
     if pd.api.types.infer_dtype(array) not in ("string", "integer"):
-        _warn_of_lost_digits(array, role)
+        warn_of_lost_digits(array, role)
         array = np.array(list(map(as_id, pd.Index(array, object, tupleize_cols=False))), object)
     kind = pd.api.types.infer_dtype(array)
     if not len(array) or (kind == "integer" and max(-int(array.min()), int(array.max())) < 2**63):

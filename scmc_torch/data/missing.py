@@ -13,8 +13,6 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
 from scmc_torch.errors import InputError
 
-__all__ = ["MISSING", "MissingCodes"]
-
 MISSING = r"(?i:nan?|n/a|n\.a\.|#n/a|<na>|null|none|\\n|[-–—?.])"
 """Texts that programs write for a gap. They need no `missing=`."""
 

@@ -17,15 +17,6 @@ from scmc_torch.data.columns import plain_name, role_of
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.scale import MAX_LEVELS
 
-__all__ = [
-    "doubt_codes",
-    "doubt_roles",
-    "find_odd_columns",
-    "is_attribute",
-    "is_occasion",
-    "is_summary",
-]
-
 _ENOUGH = 20  # values, below which a gap among them is no surprise
 _LARGE_CODES = [77, 88, 97, 98, 99, 255, 888, 997, 998, 999, 9999, 99999, -88, -99, -999, -9999]
 _SMALL_CODES = [-1, -2, -7, -8, -9]

@@ -19,7 +19,7 @@ from scmc_torch._internal.checks import (
 )
 from scmc_torch.data.advice import advising, as_keyword
 from scmc_torch.data.columns import WITHOUT_RATINGS, ColumnName
-from scmc_torch.data.frames import check_not_long, dense_entries, rating_columns
+from scmc_torch.data.frames import dense_entries, rating_columns, with_ids_as_labels
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.pattern import entry_keys
@@ -28,20 +28,10 @@ from scmc_torch.data.repeats import REPEAT_RULES, settle_repeats
 from scmc_torch.data.scale import Scale, ScaleSetting, check_scale, find_grid
 from scmc_torch.data.side_information import align_features, reorder_features
 from scmc_torch.data.sorting import by_column
-from scmc_torch.data.tables import as_frame
-from scmc_torch.data.times import as_times
+from scmc_torch.data.tables import as_column, as_frame, is_frame, is_sparse
+from scmc_torch.data.times import in_seconds, read_times
 from scmc_torch.errors import InputError, LimitError, warn
 from scmc_torch.limits import MAX_IDS, check_dense
-
-__all__ = ["Ratings", "check_ratings", "check_varied"]
-
-
-def is_sparse(matrix: Any) -> bool:
-    if isinstance(matrix, Tensor):
-        return matrix.layout != torch.strided
-    import scipy.sparse  # slow to import, and a query has no use for it
-
-    return bool(scipy.sparse.issparse(matrix))
 
 
 def sparse_triples(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -57,29 +47,21 @@ def sparse_triples(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 def _indices(data: Any, name: str) -> Tensor:
     """int32 stays as it is, since sorting would narrow it again."""
-    tensor = as_tensor(data, name).cpu()
+    tensor = as_tensor(as_column(data), name).cpu()
     return tensor if tensor.dtype == torch.int32 else as_indices(tensor, name)
 
 
 def _values(data: Any) -> Tensor:
     """float32 stays as it is, since sorting widens it without a second copy."""
-    tensor = as_tensor(data, "values").cpu()
+    tensor = as_tensor(as_column(data), "values").cpu()
     return tensor if tensor.dtype == torch.float32 else tensor.double()
 
 
 def _check_times(data: Any, n_ratings: int) -> np.ndarray | None:
-    if data is None:
-        return None
-    times = as_times(data)
-    if len(times) != n_ratings:
+    times = None if data is None else read_times(data)
+    if times is not None and len(times) != n_ratings:
         raise InputError(f"there are {n_ratings:,} ratings but {len(times):,} times")
-    if times.dtype.kind == "f" and not np.isfinite(times).all():
-        given = pd.Series(times if isinstance(data, Tensor) else data)
-        unread = ~np.isfinite(times) & given.notna().to_numpy()
-        if unread.any():
-            example = quote(given.iloc[unread.argmax()])
-            raise InputError(f"times must be finite numbers or dates, got {example}")
-    return times
+    return None if times is None else in_seconds(times)
 
 
 def _check_shape(shape: Any) -> tuple[int, int]:
@@ -119,7 +101,7 @@ class Ratings:
 
     The attributes `rows`, `cols` (int64), `values` and `times` (float64) are `[n]` CPU tensors,
     sorted by column and then by row. Treat them as read-only. `times` is `None` if there are none.
-    It holds numbers as given, dates as seconds since 1970, and NaN where a time is unknown.
+    It holds dates and Unix times as seconds since 1970, other numbers as given, and NaN for gaps.
 
     Examples:
         >>> ratings = Ratings([0, 0, 1], [0, 1, 1], [5, 3, 4], (2, 2), user_ids=["ann", "ben"])
@@ -199,6 +181,7 @@ class Ratings:
     def from_dense(cls, matrix: Any, *, missing: Any = None, **keywords: Any) -> "Ratings":
         """From a users × items array in which NaN is missing. A frame's labels become the ids.
 
+        If its rows have no labels, the ids may be in its first column, as in a wide file.
         `missing` is a number or a text, or a list of them, that also means "not rated".
 
         Examples:
@@ -207,12 +190,11 @@ class Ratings:
         """
         if is_sparse(matrix):
             raise InputError("the matrix is sparse: use Ratings.from_sparse")
+        if is_frame(matrix):
+            matrix = with_ids_as_labels(as_frame(matrix))
+            keywords = {"user_ids": matrix.index, "item_ids": matrix.columns} | keywords
         if len(getattr(matrix, "shape", ())) == 2:
             check_dense(matrix.shape, "a dense matrix")
-        if hasattr(matrix, "to_pandas") and hasattr(matrix, "columns"):
-            check_not_long(as_frame(matrix))
-        if isinstance(matrix, pd.DataFrame):
-            keywords = {"user_ids": matrix.index, "item_ids": matrix.columns} | keywords
         codes = MissingCodes.of(missing)
         with advising(as_keyword):
             rows, cols, values, shape = dense_entries(matrix, codes)
@@ -230,7 +212,15 @@ class Ratings:
             Ratings(2 ratings, 3 users × 2 items, scale 0 to 4)
         """
         rows, cols, values = sparse_triples(matrix)
-        known = MissingCodes.of(missing).blank_out(_values(values).numpy())
+        codes = MissingCodes.of(missing)
+        form = str(getattr(matrix, "format", None) or matrix.layout)[-3:].upper()
+        stored = matrix.data if form == "DIA" else values
+        if form in ("DIA", "BSR", "BSC") and 0 not in codes.numbers and (stored == 0).any():
+            raise InputError(
+                f"a matrix in {form} form is padded with zeros, which cannot be told from ratings "
+                "of 0: set missing=0 if no rating is 0, or else build it in COO or CSR form"
+            )
+        known = codes.blank_out(_values(values).numpy())
         with advising(as_keyword):
             return cls(rows, cols, known, matrix.shape, **keywords)
 
@@ -247,7 +237,7 @@ class Ratings:
         missing: Any = None,
         **keywords: Any,
     ) -> "Ratings":
-        """From a pandas or polars frame with a row for each rating.
+        """From a pandas, polars or Arrow table with a row for each rating.
 
         Columns are found under their usual names unless `user`, `item`, `rating` and `time` name
         them. `time=False` keeps no times, and `day_first` says how to read a date like 01/02/2024.
@@ -264,17 +254,13 @@ class Ratings:
         given = {"user": user, "item": item, "rating": rating, "time": time}
         codes = MissingCodes.of(missing)
         with advising(as_keyword):
-            columns = rating_columns(frame, given, codes, day_first)
-            if doubt := doubt_codes(columns.values, codes):
+            users, items, values, times = rating_columns(frame, given, codes, day_first)
+            if doubt := doubt_codes(values, codes):
                 warn(doubt)
-            user_ids, rows = Ids.encode(columns.users, "user", keywords.pop("user_ids", None))
-            item_ids, cols = Ids.encode(columns.items, "item", keywords.pop("item_ids", None))
-            keywords = {
-                "user_ids": user_ids,
-                "item_ids": item_ids,
-                "times": columns.times,
-            } | keywords
-            return cls(rows, cols, columns.values, (len(user_ids), len(item_ids)), **keywords)
+            user_ids, rows = Ids.encode(users, "user", keywords.get("user_ids"))
+            item_ids, cols = Ids.encode(items, "item", keywords.get("item_ids"))
+            keywords = {"times": times} | keywords | {"user_ids": user_ids, "item_ids": item_ids}
+            return cls(rows, cols, values, (len(user_ids), len(item_ids)), **keywords)
 
     @cached_property
     def levels(self) -> Tensor | None:

@@ -5,8 +5,6 @@ import numpy as np
 from scmc_torch.data.advice import option
 from scmc_torch.errors import warn
 
-__all__ = ["REPEAT_RULES", "describe_rule", "settle_repeats"]
-
 REPEAT_RULES = ("latest", "earliest", "last", "first", "highest", "lowest", "mean")
 
 _IN_ORDER_GIVEN = {"latest": "last", "earliest": "first"}

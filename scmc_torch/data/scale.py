@@ -9,8 +9,6 @@ from torch import Tensor
 from scmc_torch._internal.checks import quote
 from scmc_torch.errors import InputError
 
-__all__ = ["Scale", "ScaleSetting", "check_scale", "find_grid"]
-
 Scale = tuple[float, float] | None
 ScaleSetting = Scale | Literal["auto"]
 

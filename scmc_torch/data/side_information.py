@@ -10,29 +10,32 @@ from torch import Tensor
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.columns import plain_name, role_of
 from scmc_torch.data.ids import Ids
-from scmc_torch.data.tables import as_frame
+from scmc_torch.data.tables import as_column, as_frame, has_labels, indexed_by, is_frame, is_sparse
 from scmc_torch.errors import InputError, warn
+from scmc_torch.limits import check_dense
 
-__all__ = ["align_features", "describe_few_matches", "reorder_features"]
 
-
-def _indexed_by_id(features: pd.DataFrame, ids: Ids) -> pd.DataFrame:
+def indexed_by_id(table: pd.DataFrame, ids: Ids) -> pd.DataFrame:
     """A frame straight from `read_csv` or polars has row numbers, and its ids in a column."""
-    if features.index.name is not None or features.index.dtype.kind != "i":
-        return features
+    if has_labels(table):
+        return table
     # Row numbers match small ids by chance, so a column of ids wins unless it fits far worse.
     best = None
-    most = int((ids.find(features.index) >= 0).sum()) // 2
-    for position, (name, column) in enumerate(features.items()):
-        if (role_of(name) == ids.role or plain_name(name) == "id") and column.notna().all():
+    by_number = int((ids.find(table.index) >= 0).sum())
+    most = by_number // 2
+    for position, (name, column) in enumerate(table.items()):
+        is_named = role_of(name) == ids.role or plain_name(name) == "id"
+        may_be_ids = is_named or (position == 0 and column.dtype.kind != "f" and table.shape[1] > 1)
+        if (
+            may_be_ids
+            and column.notna().all()
+            and not pd.api.types.is_list_like(next(iter(column), 0))
+        ):
             hits = int((ids.find(column).unique() >= 0).sum())
-            if hits > most:
+            if hits > most and (is_named or hits > max(by_number, 0.9 * min(len(ids), len(table)))):
                 best = position
                 most = hits
-    if best is None:
-        return features
-    others = np.arange(features.shape[1]) != best
-    return features.loc[:, others].set_axis(pd.Index(features.iloc[:, best]))
+    return table if best is None else indexed_by(table, best)
 
 
 def describe_few_matches(offered: Ids, ids: Ids) -> str | None:
@@ -47,11 +50,10 @@ def describe_few_matches(offered: Ids, ids: Ids) -> str | None:
     strangers = offered.index[~matched].astype(str)
     wanted = ids.index[lacking].astype(str)
     padded = strangers.str.lstrip("0").isin(wanted.str.lstrip("0")).any()
+    hint = "; leading zeros are part of an id" if padded else ""
     return (
         f"{text}: the table has ids such as {quote(offered.index[~matched][0])}, and the ratings "
-        f"such as {quote(ids.index[lacking][0])}"
-        + "; leading zeros are part of an id"
-        * bool(padded)
+        f"such as {quote(ids.index[lacking][0])}{hint}"
     )
 
 
@@ -63,17 +65,20 @@ def align_features(features: Any, ids: Ids) -> pd.DataFrame | None:
         features = features.to_frame()
     if isinstance(features, str | os.PathLike):
         raise InputError(f"{ids.role}_features is a path: pass read_features(path)")
-    if hasattr(features, "to_pandas") and hasattr(features, "columns"):
-        features = as_frame(features)
-    if not isinstance(features, pd.DataFrame):
-        array = np.asarray(features.detach().cpu() if isinstance(features, Tensor) else features)
+    if is_sparse(features):
+        check_dense((features.shape[0], features.shape[-1]), f"a matrix of {ids.role} features")
+        features = features.to_dense() if isinstance(features, Tensor) else features.toarray()
+    if not is_frame(features):
+        array = np.asarray(
+            features.detach().cpu() if isinstance(features, Tensor) else as_column(features)
+        )
         if array.ndim not in (1, 2) or len(array) != len(ids):
             raise InputError(
                 f"an array of {ids.role} features needs {len(ids):,} rows, got shape {array.shape}"
             )
         return pd.DataFrame(array, index=ids.index).rename(columns=str)
     try:
-        features = _indexed_by_id(features, ids)
+        features = indexed_by_id(as_frame(features), ids)
         offered = Ids(features.index, ids.role)
     except InputError as error:
         raise InputError(f"in the {ids.role} features, {error}") from None

@@ -6,8 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import torch
 
-__all__ = ["by_column"]
-
 _CACHED = 2**16  # entries whose temporary arrays stay in the cache
 _PER_THREAD = 2**19
 

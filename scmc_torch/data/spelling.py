@@ -7,8 +7,6 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-__all__ = ["folded", "near_names", "unaccented"]
-
 _MOST_ALIKE = 5
 _LONGEST_COMPARED = 200
 _ACCENT = re.compile("[\u0300-\u036f]")

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import torch
+from torch import Tensor
 
 from scmc_torch.errors import InputError
-
-__all__ = ["as_column", "as_frame", "is_frame", "with_index_as_columns"]
 
 
 def _is_polars(value: Any) -> bool:
@@ -19,6 +20,12 @@ def _is_polars(value: Any) -> bool:
 def is_frame(value: Any) -> bool:
     """Whether a value is a table. Its type is asked, since a lazy frame would start to work."""
     return hasattr(type(value), "columns") or isinstance(value, pa.RecordBatchReader)
+
+
+def is_sparse(matrix: Any) -> bool:
+    if isinstance(matrix, Tensor):
+        return matrix.layout != torch.strided
+    return hasattr(matrix, "tocoo")  # which spares the slow import of SciPy
 
 
 def _from_objects(values: list[Any]) -> pd.Series:
@@ -70,3 +77,14 @@ def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with the named levels of its index as its first columns."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame.reset_index(levels) if levels else frame
+
+
+def has_labels(frame: pd.DataFrame) -> bool:
+    """Whether the index is more than row numbers, which is all that polars and `read_csv` give."""
+    return frame.index.name is not None or frame.index.dtype.kind != "i"
+
+
+def indexed_by(frame: pd.DataFrame, position: int) -> pd.DataFrame:
+    """The frame with one of its columns as its index."""
+    others = np.arange(frame.shape[1]) != position
+    return frame.loc[:, others].set_axis(pd.Index(frame.iloc[:, position]))

@@ -1,11 +1,11 @@
-"""Ratings that forms and shops write with words or stars around the number."""
+"""Numbers as people write them: with marks for thousands, or with words or stars around them."""
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-__all__ = ["WORDED_RATING", "bare_numbers", "matches"]
-
+EXPONENT = r"(?:[eE][-+]?\d+)?"
+THOUSANDS_GAP = "[ '’\xa0\u202f]"
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
 _GAP = r"[ \x{a0}]*"
 _STAR = r"[★⭐🌟]\x{fe0f}?"
@@ -21,10 +21,26 @@ WORDED_RATING = "|".join([_WITH_UNIT, _FRACTION, _WITH_LABEL, _AND_A_HALF, _DRAW
 """A pattern for Arrow, whose syntax differs from that of `re`."""
 
 
+def mask(flags: pa.Array) -> np.ndarray:
+    return np.asarray(flags.fill_null(False) if flags.null_count else flags, dtype=bool)
+
+
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     """`[n]`: which cells match a pattern in full."""
-    found = pc.match_substring_regex(cells, f"^(?:{pattern})$")
-    return np.asarray(found.fill_null(False) if found.null_count else found, dtype=bool)
+    return mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def numbers_with(texts: pa.Array, decimal: str) -> np.ndarray:
+    """The values under one decimal mark, and NaN for the texts that it cannot explain."""
+    point, thousands = (
+        (r"\.", f",|{THOUSANDS_GAP}") if decimal == "." else (",", rf"\.|{THOUSANDS_GAP}")
+    )
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:{thousands})\d{{3}})+)"
+    valid = matches(texts, rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+){EXPONENT}")
+    plain = pc.replace_substring_regex(texts.filter(valid), rf"{thousands}|^\+", "")
+    values = np.full(len(texts), np.nan)
+    values[valid] = pc.replace_substring(plain, ",", ".").cast(pa.float64())
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _numerators(texts: pa.Array) -> pa.Array:

@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-import numpy as np
 import pandas as pd
 
 from scmc_torch._internal.checks import quote
 from scmc_torch._internal.display import terminal_text
 from scmc_torch.data.advice import option
 from scmc_torch.data.columns import ROLES, is_time_name, role_of
-from scmc_torch.data.times import as_times
+from scmc_torch.data.times import in_seconds, read_times
 from scmc_torch.errors import ReadError, ScmcWarning, warn
 from scmc_torch.reading.choices import Entries
 from scmc_torch.reading.ratings import read_entries
@@ -95,10 +94,10 @@ def _read_part(
     entries, record = read_entries(source, dict(options))
     dates = [key for key in columns if is_time_name(key)]
     if dates and entries.times is None and options.get("time") is None:
-        time = float(as_times([columns[dates[0]]], options.get("day_first"))[0])
-        if np.isfinite(time):
+        times = read_times([columns[dates[0]]], options.get("day_first"), tolerated=1)
+        if times is not None:
             record.facts["time column"] = dates[0]
-            entries = entries._replace(times=np.full(len(entries.values), time))
+            entries = entries._replace(times=in_seconds(times).repeat(len(entries.values)))
     return entries, record
 
 

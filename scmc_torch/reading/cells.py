@@ -11,30 +11,19 @@ import pyarrow.compute as pc
 
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
-from scmc_torch.data.ids import PLAIN_INTEGER, composed, look_alike
+from scmc_torch.data.ids import PLAIN_INTEGER, composed, look_alike, warn_of_lost_digits
 from scmc_torch.data.missing import MISSING, MissingCodes
-from scmc_torch.data.times import dates_as_seconds, uniform_dates
-from scmc_torch.data.worded import WORDED_RATING, bare_numbers
+from scmc_torch.data.worded import (
+    EXPONENT,
+    THOUSANDS_GAP,
+    WORDED_RATING,
+    bare_numbers,
+    numbers_with,
+)
 from scmc_torch.errors import ReadError, warn
 from scmc_torch.reading.grid import mask, matches, trim
 
-__all__ = [
-    "MISSING",
-    "NUMBER",
-    "RATING_CELL",
-    "SPREADSHEET_ERROR",
-    "Cells",
-    "Numbers",
-    "as_ids",
-    "read_ids",
-    "read_numbers",
-    "read_rating_cells",
-    "read_times",
-]
-
-_EXPONENT = r"(?:[eE][-+]?\d+)?"
-_GAP = "[ '’\xa0\u202f]"
-NUMBER = rf"[-+−]?(?:\d+(?:[.,]\d*)?|[.,]\d+){_EXPONENT}"
+NUMBER = rf"[-+−]?(?:\d+(?:[.,]\d*)?|[.,]\d+){EXPONENT}"
 RATING_CELL = f"{NUMBER}|{MISSING}|{WORDED_RATING}"
 """Whatever may stand where a rating belongs."""
 SPREADSHEET_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
@@ -55,7 +44,8 @@ class Cells:
         """The distinct texts, trimmed, and which of them each cell has."""
         encoded = self.texts.dictionary_encode()
         chunks = getattr(encoded, "chunks", [encoded])  # which share one dictionary
-        return trim(chunks[-1].dictionary), np.concatenate([chunk.indices for chunk in chunks])
+        texts = trim(chunks[-1].dictionary.cast(pa.large_utf8()))
+        return texts, np.concatenate([chunk.indices for chunk in chunks])
 
     def keep(self, kept: np.ndarray) -> "Cells":
         texts = self.texts.filter(kept)
@@ -76,13 +66,13 @@ def as_ids(texts: pa.Array) -> pd.Index:
 
 
 def _warn_of_damage(texts: pa.Array, ids: pd.Index, role: str) -> None:
-    rounded = matches(texts, rf"\d(?:[.,]\d+)?E\+\d\d|[０-９]+|#N/A|{SPREADSHEET_ERROR}")
-    grouped = matches(texts, rf"[1-9]\d{{0,2}}(?:(?:[,.]|{_GAP})\d{{3}})+")
+    rounded = matches(texts, rf"\d(?:[.,]\d+)?[eE]\+\d\d|[０-９]+|#N/A|{SPREADSHEET_ERROR}")
+    grouped = matches(texts, rf"[1-9]\d{{0,2}}(?:(?:[,.]|{THOUSANDS_GAP})\d{{3}})+")
     if rounded.any() or (grouped.any() and (grouped | matches(texts, r"\d{1,3}")).all()):
         example = quote(texts[(rounded | grouped).argmax()].as_py())
         warn(
-            f"the {role} id {example} looks like a number that a spreadsheet has reformatted, and "
-            "is kept as written: format the column as text and export it again"
+            f"the {role} id {example} looks like a number that a spreadsheet has reformatted, or "
+            "a float that has lost digits, and is kept as written: export the column again as text"
         )
     ids = ids.unique()
     keys = look_alike(ids)
@@ -122,6 +112,8 @@ def read_ids(cells: Cells, role: str) -> tuple[pd.Index, np.ndarray]:
     ids = as_ids(texts)
     if ids.dtype == object:
         _warn_of_damage(texts, ids, role)
+    elif texts[0].as_py().endswith(".0"):
+        warn_of_lost_digits(ids.to_numpy(np.float64), role)
     return ids, codes
 
 
@@ -159,20 +151,9 @@ class Numbers:
         return cells.error(int(self.bad.argmax()), problem)
 
 
-def _read_with(texts: pa.Array, decimal: str) -> np.ndarray:
-    """The values under one decimal mark, and NaN for the texts that it cannot explain."""
-    point, thousands = (r"\.", f",|{_GAP}") if decimal == "." else (",", rf"\.|{_GAP}")
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:{thousands})\d{{3}})+)"
-    valid = matches(texts, rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+){_EXPONENT}")
-    plain = pc.replace_substring_regex(texts.filter(valid), rf"{thousands}|^\+", "")
-    values = np.full(len(texts), np.nan)
-    values[valid] = pc.replace_substring(plain, ",", ".").cast(pa.float64())
-    return np.where(np.isfinite(values), values, np.nan)
-
-
 def _read_either(cells: Cells, texts: pa.Array, codes: np.ndarray) -> tuple[np.ndarray, str]:
     """Let the clear cells, such as `4,5`, say how to read the unclear ones, such as `1,250`."""
-    point, comma = _read_with(texts, "."), _read_with(texts, ",")
+    point, comma = numbers_with(texts, "."), numbers_with(texts, ",")
     has_point, has_comma = ~np.isnan(point), ~np.isnan(comma)
     points = (has_point & ~has_comma).any()
     commas = (has_comma & ~has_point).any()
@@ -205,64 +186,25 @@ def _plain_numbers(cells: Cells, decimal: str | None) -> Numbers | None:
     return Numbers(values, none, none, none, decimal or ".") if np.isfinite(values).all() else None
 
 
-def _distinct_texts(cells: Cells) -> tuple[pa.Array, np.ndarray]:
-    if pa.types.is_floating(cells.texts.type):
-        cells = Cells(cells.texts.cast(pa.large_utf8()), cells.error)
-    return cells.distinct()
+def read_numbers(cells: Cells, decimal: str | None, missing: MissingCodes | None = None) -> Numbers:
+    """Finite numbers, written with a decimal point or a decimal comma.
 
-
-def _written_numbers(
-    cells: Cells, texts: pa.Array, codes: np.ndarray, decimal: str | None, stated: np.ndarray
-) -> Numbers:
-    """Numbers as people write them. `stated` marks the distinct texts that are codes for a gap."""
+    With `missing` they are ratings, which may also be like `4 stars`, or a text that it states.
+    """
+    if plain := _plain_numbers(cells, decimal):
+        return plain
+    texts, codes = cells.distinct()
+    stated = (missing or MissingCodes()).among(texts)
+    texts = texts if missing is None else bare_numbers(texts)
     if not mask(pc.string_is_ascii(texts)).all():
         for written, meant in _LOOK_ALIKES.items():
             texts = pc.replace_substring(texts, written, meant)
     if decimal is None:
         values, decimal = _read_either(cells, texts, codes)
     else:
-        values = _read_with(texts, decimal)
+        values = numbers_with(texts, decimal)
     values = np.where(stated, np.nan, values)
     blank = matches(texts, "") & ~stated
     marked = matches(texts, MISSING) & ~stated
     bad = np.isnan(values) & ~blank & ~marked & ~stated
     return Numbers(values[codes], blank[codes], marked[codes], bad[codes], decimal)
-
-
-def read_numbers(cells: Cells, decimal: str | None) -> Numbers:
-    """Finite numbers, written with a decimal point or a decimal comma."""
-    if plain := _plain_numbers(cells, decimal):
-        return plain
-    texts, codes = _distinct_texts(cells)
-    return _written_numbers(cells, texts, codes, decimal, np.zeros(len(texts), bool))
-
-
-def read_rating_cells(cells: Cells, decimal: str | None, missing: MissingCodes) -> Numbers:
-    """Numbers, cells such as `4 stars`, and the texts that `missing` states."""
-    if plain := _plain_numbers(cells, decimal):
-        return plain
-    texts, codes = _distinct_texts(cells)
-    return _written_numbers(cells, bare_numbers(texts), codes, decimal, missing.among(texts))
-
-
-def read_times(cells: Cells, day_first: bool | None) -> np.ndarray | None:
-    """`[n]` numbers, with dates as seconds since 1970 and NaN for what is neither."""
-    if pa.types.is_integer(cells.texts.type):
-        return np.asarray(cells.texts)
-    if pa.types.is_timestamp(cells.texts.type):  # which the parser gives in seconds
-        return np.asarray(cells.texts.cast(pa.int64()))
-    if plain := _plain_numbers(cells, "."):
-        return plain.values
-    is_text = not pa.types.is_floating(cells.texts.type)
-    if is_text and (uniform := uniform_dates(cells.texts, day_first)) is not None:
-        return uniform
-    texts, codes = _distinct_texts(cells)
-    times = _read_with(texts, ".")
-    times = np.where(np.isnan(times), _read_with(texts, ","), times)
-    worded = np.isnan(times)
-    times[worded] = dates_as_seconds(texts.filter(worded), day_first)
-    unread = (np.isnan(times) & ~matches(texts, f"|{MISSING}|NaT"))[codes]
-    if unread.any():
-        problem = f"{unread.sum():,} time(s) like this are no number or date, and stay unknown"
-        warn(str(cells.error(int(unread.argmax()), problem)))
-    return None if np.isnan(times).all() else times[codes]

@@ -9,9 +9,9 @@ import pandas as pd
 from scmc_torch._internal.checks import check_choice, quote
 from scmc_torch.data.columns import ROLES, ColumnName
 from scmc_torch.data.missing import MissingCodes
+from scmc_torch.data.times import read_times
 from scmc_torch.errors import InputError
-
-__all__ = ["Choices", "CodedIds", "Entries"]
+from scmc_torch.reading.cells import Cells
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,9 @@ class Choices:
     def columns(self) -> dict[str, ColumnName]:
         """The column given for the user, the item and the rating."""
         return {role: getattr(self, role) for role in ROLES}
+
+    def read_times(self, cells: Cells) -> np.ndarray | None:
+        return read_times(cells.texts, self.day_first, 1 if self.time is None else 0.5, cells.error)
 
 
 CodedIds = tuple[pd.Index, np.ndarray]

@@ -1,36 +1,55 @@
-"""Typed tables and Excel workbooks, as CSV."""
+"""Typed tables and Excel workbooks, rewritten as CSV so that one reader serves all."""
 
 import csv
 import io
+import json
+import re
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from scmc_torch import limits
 from scmc_torch._internal.checks import quote
-from scmc_torch._internal.display import joined
 from scmc_torch.data.advice import option
 from scmc_torch.data.columns import listed, locate_column
 from scmc_torch.data.ids import as_id
 from scmc_torch.errors import InputError, LimitError, ReadError, warn
 from scmc_torch.reading.source import Source, reason
 
-__all__ = ["frame_text", "sheet_text"]
-
 _EXCEL_ROWS = 2**20
 
 
-def _as_cells(column: pd.Series) -> pd.Series:
-    """Bytes as the ids that they are, and lists with commas between their values."""
+class Conversion(NamedTuple):
+    """A table with a header, and the way back from its lines to those of the file.
 
-    def as_cell(value: Any) -> Any:
-        if isinstance(value, list | tuple | set | np.ndarray):
-            return joined(as_id(part) for part in value if not np.all(pd.isna(part)))
-        return value if isinstance(value, str | float) else str(as_id(value))
+    Attributes:
+        format: What the file was, for the record.
+        text: The CSV, with one line for each row.
+        place: For a line of `text`, counted from 1, how a message names its place in the file.
+            It is `None` for bare rows, which need not have a header.
+    """
 
-    return column.astype(object).map(as_cell, "ignore") if column.dtype.kind in "OS" else column
+    format: str
+    text: bytes
+    place: Callable[[int], str] | None
+
+
+def cell_text(value: Any) -> str | None:
+    """A value of any type as a cell, or `None` for a gap. A list is written `a|b`."""
+    if isinstance(value, dict | bool):
+        return json.dumps(value, default=str)
+    if pd.api.types.is_list_like(value):
+        parts = [text for part in value if (text := cell_text(part)) is not None]
+        return "|".join(quoted(part) if re.search(r'[,;|"]', part) else part for part in parts)
+    text = value if isinstance(value, str | float) else as_id(value)
+    return None if pd.isna(value) else str(text).encode(errors="replace").decode()
+
+
+def quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
 
 
 def frame_text(frame: pd.DataFrame, source: Source) -> bytes:
@@ -40,12 +59,15 @@ def frame_text(frame: pd.DataFrame, source: Source) -> bytes:
         lengths = np.append(column.cat.categories.map(lambda text: len(str(text))), 0)
         size += int(lengths[column.cat.codes].sum())
     limits.check_unpacked(size, len(source.data) or size, source.name)
-    columns = [_as_cells(column) for _, column in frame.items()]
+    columns = [
+        column.astype(object).map(cell_text) if column.dtype.kind in "OS" else column
+        for _, column in frame.items()
+    ]
     text = pd.concat(columns, axis=1).to_csv(index=False) if columns else ""
     return text.encode(errors="replace")
 
 
-def _cell_text(value: Any) -> str:
+def _sheet_cell(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         # Excel keeps 15 digits, so a longer id is already lost: show it as Excel does.
         return str(int(value)) if abs(value) < 1e15 else f"{value:.14E}"
@@ -62,7 +84,7 @@ def _sheet_csv(sheet: Any, source: Source) -> bytes:
         cells += len(row)
         if cells > limits.MAX_SHEET_CELLS or number > _EXCEL_ROWS:
             raise LimitError(f"{name}: a sheet is limited to {limits.MAX_SHEET_CELLS:,} cells")
-        writer.writerow(map(_cell_text, row))
+        writer.writerow(map(_sheet_cell, row))
         # Cells can all point at one long shared text.
         limits.check_unpacked(out.tell(), len(source.data), name)
     return out.getvalue().encode(errors="replace")

@@ -11,8 +11,6 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
 from scmc_torch.errors import InputError, ReadError, warn
 
-__all__ = ["to_utf8"]
-
 _MARKS = {  # The UTF-32 mark starts with the UTF-16 one, so it comes first.
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -14,7 +14,6 @@ from scmc_torch.data.advice import advising, as_keyword, option
 from scmc_torch.data.columns import (
     ColumnName,
     is_bookkeeping,
-    listed,
     locate_column,
     plain_name,
     role_of,
@@ -22,7 +21,8 @@ from scmc_torch.data.columns import (
 )
 from scmc_torch.data.ids import Ids, composed
 from scmc_torch.data.side_information import describe_few_matches
-from scmc_torch.errors import LimitError, ReadError, warn
+from scmc_torch.data.titles import TITLE, find_titles
+from scmc_torch.errors import LimitError, warn
 from scmc_torch.reading.cells import (
     MISSING,
     NUMBER,
@@ -32,16 +32,14 @@ from scmc_torch.reading.cells import (
     read_ids,
     read_numbers,
 )
-from scmc_torch.reading.grid import Grid, matches
+from scmc_torch.reading.containers import quoted
+from scmc_torch.reading.grid import SPACES, Grid, matches
 from scmc_torch.reading.movielens import movielens_names, movielens_source, tidy_movielens
-from scmc_torch.reading.source import FileLike, Source, load_source
+from scmc_torch.reading.source import FileLike, Source, load_source, naming
 from scmc_torch.reading.table import Dialect, Table, open_table
-
-__all__ = ["read_features", "read_titles"]
 
 _LABELS = re.compile(r".*(?:title|name|zip|zipcode|postcode|postalcode|isbn)")
 _ID_NAME = re.compile(r"(?i:id)|.*(?:[\W_](?i:id)|[a-z]I[dD])")
-_TITLE = re.compile(r"(?:item|movie|film|book|product|user|full)?(?:title|name)")
 _TAG_CODE = re.compile(r"(?:tag|genre|category|keyword|label|actor|author)(?:id)?")
 _TRIED_AS_IDS = 30
 
@@ -220,7 +218,7 @@ def _one_row_an_id(table: Table, grid: Grid, frame: pd.DataFrame) -> pd.DataFram
     coded = [name for name in varying if _TAG_CODE.fullmatch(plain_name(name))]
     tags = texts or coded
     # Two titles, or two ages, for one id are a mistake and not a list.
-    clashing = [name for name in tags if _TITLE.fullmatch(plain_name(name))]
+    clashing = [name for name in tags if re.fullmatch(TITLE, plain_name(name))]
     if clashing := clashing or ([] if tags else varying):
         first_values = by_id[clashing[0]].transform("first")
         row = int((frame[clashing[0]].notna() & frame[clashing[0]].ne(first_values)).argmax())
@@ -235,42 +233,43 @@ def _one_row_an_id(table: Table, grid: Grid, frame: pd.DataFrame) -> pd.DataFram
         words = words[~pd.MultiIndex.from_arrays([words.index, words]).duplicated()]
         merged[name] = words.groupby(level=0, sort=False).agg("|".join)
     if numbers := [name for name in varying if name not in tags]:
-        warn(f"{table.name}: skipped {listed(numbers)}, whose numbers differ within an id's rows")
+        named = ", ".join(map(quote, numbers))
+        warn(f"{table.name}: skipped {named}, whose numbers differ within an id's rows")
     return merged.drop(columns=numbers)
 
 
-def _with_netflix_titles_quoted(table: Table, dialect: Dialect) -> Table:
-    """The Netflix Prize lists `id,year,title`, with no header and no quotes round a comma."""
-    is_shaped = not table.has_header and table.sep == "," and len(table.names) == 3
-    if not is_shaped or table.share([1], r"(?:18|19|20)\d\d|NULL") < 1:
-        return table
-    text = re.sub(
-        rb'(?m)^(\d+,\w+,)([^"\n][^\n]*,[^\n]*)',
-        lambda row: b'%b"%b"' % (row[1], row[2].replace(b'"', b'""')),
-        table.text,
-    )
-    quoted = Table(table.name, text, ",", dialect, table.record)
-    quoted.start_at(int(quoted.sample.lines.searchsorted(table.first_line)), False)
-    return quoted
+def _rows(table: Table) -> Grid:
+    """The rows, in which a last column of text may hold the separator without quotes round it."""
+    last = len(table.names) - 1
+    is_text = table.share([last], f"{NUMBER}|{MISSING}") < 0.5 and table.sep != SPACES
+    grid = table.rows(overflow=is_text)
+    long_rows = np.unique(grid.owners[grid.places > last])
+    if not len(long_rows):
+        return grid
+    lines = table.text.decode().split("\n")
+    for row in long_rows:
+        *cells, rest = lines[grid.lines[row] - 1].split(table.sep, last)
+        if len(cells) < last or any(cell.count('"') % 2 for cell in cells):
+            raise table.wrong_width(grid, row)
+        lines[grid.lines[row] - 1] = table.sep.join([*cells, quoted(rest.rstrip(table.sep))])
+    # The Netflix Prize lists `id,year,title`. Elsewhere an earlier cell may be the one that ran on.
+    if last != 2 or table.share([1], r"(?:18|19|20)\d\d|NULL") < 1:
+        problem = f"{len(long_rows):,} row(s) like this have extra cells, now in the last one"
+        warn(str(table.error(grid.lines[long_rows[0]], f"{problem}; if wrong, add quotes")))
+    table.text = "\n".join(lines).encode()
+    return table.rows()
 
 
 def _read_table(
-    path: FileLike | Source,
-    wanted: ColumnName,
-    role: str | None,
-    dialect: Dialect,
-    known: Ids | None,
-) -> tuple[pd.DataFrame, str]:
-    """The features, and the name of their file."""
-    source = load_source(movielens_source(path, role or "item") or path)
+    source: Source, dialect: Dialect, wanted: ColumnName, role: str | None, known: Ids | None
+) -> pd.DataFrame:
     table = open_table(source, dialect, 2)
     _place_header(table, wanted, known)
-    table = _with_netflix_titles_quoted(table, dialect)
     if len(table.names) > limits.MAX_FEATURE_COLUMNS:
         raise LimitError(f"{table.name}: features are limited to {limits.MAX_FEATURE_COLUMNS:,}")
     usual = None if table.has_header else movielens_names(table)
     table.names = usual or table.names
-    grid = table.rows()
+    grid = _rows(table)
     limits.check_dense((len(grid), len(table.names)), f"{table.name}: a table of features")
     if wanted is None:
         key = _id_column(table, grid, role, known)
@@ -279,25 +278,7 @@ def _read_table(
             key = locate_column(table.names, wanted, "id")
     grid = _without_units(table, table.without_total(grid, key), key)
     frame = _frame(table, grid, key, role, dialect.decimal)
-    is_movielens = (usual or source.movielens) and key == 0
-    return tidy_movielens(frame) if is_movielens else frame, table.name
-
-
-def _read(
-    path: FileLike | Source,
-    *,
-    id: ColumnName = None,
-    role: str | None = None,
-    known_ids: Any = None,
-    **dialect: Any,
-) -> tuple[pd.DataFrame, str]:
-    if role is not None:
-        check_choice(role, ("user", "item"), "role")
-    if known_ids is not None and not isinstance(known_ids, Ids):
-        known_ids = Ids(known_ids, role or "item")
-    role = role or (None if known_ids is None else known_ids.role)
-    with advising(as_keyword, unless_worded=True):
-        return _read_table(path, id, role, Dialect(**dialect), known_ids)
+    return tidy_movielens(frame) if (usual or source.movielens) and key == 0 else frame
 
 
 def read_features(
@@ -331,19 +312,16 @@ def read_features(
         >>> features["cuisine"].to_dict()
         {1: 'Thai|Bar', 2: 'Pizza'}
     """
-    dialect = vars(Dialect(sep, decimal, encoding, header, sheet))
-    return _read(path, id=id, role=role, known_ids=known_ids, **dialect)[0]
-
-
-def _title_column(frame: pd.DataFrame) -> int | None:
-    plain = [plain_name(name) for name in frame.columns]
-    exact = [place for place, name in enumerate(plain) if name == "title"]
-    usual = [place for place, name in enumerate(plain) if _TITLE.fullmatch(name)]
-    named = [
-        place for end in ("title", "name") for place, name in enumerate(plain) if name.endswith(end)
-    ]
-    texts = [place for place, kind in enumerate(frame.dtypes) if kind.kind == "O"]
-    return next(iter([*exact, *usual, *named, *texts]), None)
+    if role is not None:
+        check_choice(role, ("user", "item"), "role")
+    if known_ids is not None and not isinstance(known_ids, Ids):
+        known_ids = Ids(known_ids, role or "item")
+    role = role or (None if known_ids is None else known_ids.role)
+    source = load_source(movielens_source(path, role or "item") or path)
+    with advising(as_keyword, unless_worded=True):
+        return _read_table(
+            source, Dialect(sep, decimal, encoding, header, sheet), id, role, known_ids
+        )
 
 
 def read_titles(path: FileLike, **options: Any) -> pd.Series:
@@ -357,13 +335,12 @@ def read_titles(path: FileLike, **options: Any) -> pd.Series:
         >>> read_titles(books, known_ids=["027X", "019X"]).to_dict()
         {'019X': 'Emma', '027X': 'Kim'}
     """
-    frame, name = _read(path, **{"role": "item", **options})
-    position = _title_column(frame)
-    if position is None or frame.iloc[:, position].isna().all():
-        raise ReadError(f"{name}: found no titles among the columns {listed(list(frame.columns))}")
-    titles = frame.iloc[:, position].dropna().rename("title")
+    source = load_source(movielens_source(path, "item") or path)
+    frame = read_features(source, **{"role": "item", **options})
+    with naming(source.name):
+        titles = find_titles(frame).dropna().rename("title")
     known = options.get("known_ids")
     offered = Ids(titles.index, "item")
     if known is not None and (mismatch := describe_few_matches(offered, Ids(known, "item"))):
-        warn(f"{name}: {mismatch}")
+        warn(f"{source.name}: {mismatch}")
     return titles

@@ -10,19 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scmc_torch import limits
-from scmc_torch.data.worded import matches
+from scmc_torch.data.worded import mask, matches
 from scmc_torch.errors import LimitError
-
-__all__ = [
-    "SPACES",
-    "Grid",
-    "cut",
-    "has_stray_quotes",
-    "mask",
-    "matches",
-    "trim",
-    "undo_backslashes",
-]
 
 SPACES = " "
 """The separator that stands for any run of spaces and tabs."""
@@ -35,10 +24,6 @@ _JUDGED_LINES = 50
 
 def trim(cells: pa.Array) -> pa.Array:
     return pc.utf8_trim(cells, _PADDING)
-
-
-def mask(flags: pa.Array) -> np.ndarray:
-    return np.asarray(flags.fill_null(False) if flags.null_count else flags, dtype=bool)
 
 
 @dataclass(frozen=True)

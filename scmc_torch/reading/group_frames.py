@@ -10,13 +10,13 @@ import pyarrow as pa
 from scmc_torch.data.advice import advising, as_keyword
 from scmc_torch.data.columns import role_of
 from scmc_torch.data.ids import Ids, as_index
-from scmc_torch.data.tables import as_column, as_frame, is_frame, with_index_as_columns
+from scmc_torch.data.tables import as_column, as_frame, has_labels, is_frame, with_index_as_columns
 from scmc_torch.errors import ReadError
 from scmc_torch.reading.cells import Cells, as_ids
 from scmc_torch.reading.households import Shape, are_numbered_groups, find_shape, known_share
 from scmc_torch.reading.members import (
     MemberColumns,
-    are_column_names,
+    are_group_names,
     by_group,
     names_group,
     names_members,
@@ -64,8 +64,7 @@ def _frame_groups(frame: pd.DataFrame, known: Ids) -> tuple[list[list[Any]], lis
     role = known.role
     if frame.shape[1] > 1 and are_numbered_groups(list(frame)):
         return [as_index(cells.dropna(), role).tolist() for _, cells in frame.items()], list(frame)
-    is_labelled = frame.index.name or frame.index.dtype.kind == "O"
-    names = frame.index.tolist() if is_labelled else None
+    names = frame.index.tolist() if has_labels(frame) else None
     if any(names_group(name) or names_members(str(name), role) for name in frame):
         frame = with_index_as_columns(frame)
     frame = frame.reset_index(drop=True).rename(columns=str)
@@ -87,7 +86,7 @@ def _frame_groups(frame: pd.DataFrame, known: Ids) -> tuple[list[list[Any]], lis
 
 def as_groups(groups: Any, known: Ids) -> tuple[Any, list[Any] | None]:
     """Groups in any container as lists of the `known` ids, and their names if they have any."""
-    if isinstance(groups, Mapping) and not are_column_names(list(groups), known.role):
+    if isinstance(groups, Mapping) and are_group_names(list(groups), known.role):
         return list(groups.values()), list(groups)
     if not is_frame(groups) and not isinstance(groups, Mapping):
         groups = as_column(groups)

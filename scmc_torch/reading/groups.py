@@ -33,8 +33,6 @@ from scmc_torch.reading.members import (
 from scmc_torch.reading.source import FileLike, load_source
 from scmc_torch.reading.table import Dialect, Table, open_table
 
-__all__ = ["read_groups", "split_ids"]
-
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 _ONE_ID = re.compile(rf"\s*({_QUOTED})\s*,|([^,]*),")
 

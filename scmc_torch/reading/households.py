@@ -1,6 +1,7 @@
 """Groups that are known in advance by name, such as households, teams or tables."""
 
 import re
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from scmc_torch.reading.grid import Grid, matches
 from scmc_torch.reading.members import (
     GROUP_WORD,
     MemberColumns,
+    are_group_names,
     by_group,
     check_sizes,
     find_member_columns,
@@ -33,8 +35,6 @@ from scmc_torch.reading.members import (
 )
 from scmc_torch.reading.source import FileLike, load_source
 from scmc_torch.reading.table import Dialect, Record, Table, as_table, decode
-
-__all__ = ["read_households"]
 
 _NAME_AND_LIST = re.compile(rb'[^:,;\t"{\[]+: [^:]+')  # Smiths: ann, ben
 _LIST = r"(?s).*(?:[,;|]| [&+] ).*|\d+(?: \d+)+"
@@ -273,6 +273,8 @@ def read_households(
         first_lines = [line for line in text[:65536].splitlines()[:20] if line.strip()]
         if sep is None and all(map(_NAME_AND_LIST.fullmatch, first_lines)):
             dialect = Dialect(":", header=header)
-        table = as_table(source, text, dialect, 2, record)
+        table = as_table(
+            source, text, dialect, 2, record, None, partial(are_group_names, role=role)
+        )
         _place_header(table, role, known)
         return _read_groups(table, name, across, role, known)

@@ -14,8 +14,6 @@ from scmc_torch.limits import MAX_GROUP_SIZE
 from scmc_torch.reading.ratings import read_recorded
 from scmc_torch.reading.source import FileLike
 
-__all__ = ["Inspection", "Spread", "inspect_ratings"]
-
 USEFUL_GROUPS = 200
 """Calibration groups below which coverage varies by more than about two points between fits."""
 FEWEST_GROUPS = 9

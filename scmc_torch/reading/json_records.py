@@ -1,10 +1,10 @@
-"""JSON Lines, as Amazon and Yelp publish reviews, and JSON lists of records."""
+"""JSON Lines, as Amazon and Yelp publish reviews, and JSON in each form that pandas writes."""
 
 import io
 import itertools
 import json
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -13,15 +13,17 @@ import pyarrow.csv
 import pyarrow.json
 
 from scmc_torch import limits
+from scmc_torch._internal.checks import quote
 from scmc_torch._internal.display import joined
-from scmc_torch.errors import LimitError, ReadError
-from scmc_torch.reading.conversion import Conversion
+from scmc_torch.data.columns import plain_name, role_of
+from scmc_torch.errors import LimitError, ReadError, warn
+from scmc_torch.reading.containers import Conversion, cell_text
 from scmc_torch.reading.source import check_lines, quote_line, reason
-
-__all__ = ["RoleFinder", "convert_json"]
 
 RoleFinder = Callable[[list[str]], Mapping[str, int] | None]
 """From the keys of the records, the position of each role that is needed, or `None` for all."""
+GroupTest = Callable[[list[str]], bool]
+"""Whether the keys of an object of lists name groups, and not columns."""
 
 _REMARK = rb"[ \t]*(?:```|//|#).*"
 _START = re.compile(rb"(?:" + _REMARK + rb"\n|[ \t]*\n){0,50}" + rb'\s*(?:(\[\s*[\[{])|\{\s*")')
@@ -48,15 +50,6 @@ def _records(text: bytes, name: str) -> Iterator[dict[str, Any]]:
         yield record
 
 
-def _cell(value: Any) -> str | None:
-    if isinstance(value, list):
-        parts = [str(part) for part in value]
-        text = joined(parts) if re.search(r'[,;|"]', "".join(parts)) else "|".join(parts)
-    else:
-        text = json.dumps(value) if isinstance(value, dict | bool) else str(value)
-    return None if value is None else text.encode(errors="replace").decode()
-
-
 def _keys(records: list[dict[str, Any]], name: str) -> list[str]:
     keys = list(dict.fromkeys(itertools.chain.from_iterable(records)))
     if not keys:
@@ -68,7 +61,9 @@ def _keys(records: list[dict[str, Any]], name: str) -> list[str]:
 
 
 def _text_columns(records: list[dict[str, Any]], keys: list[str]) -> dict[str, Any]:
-    return {key: pa.array([_cell(each.get(key)) for each in records], pa.string()) for key in keys}
+    return {
+        key: pa.array([cell_text(each.get(key)) for each in records], pa.string()) for key in keys
+    }
 
 
 def _needed_columns(
@@ -96,7 +91,7 @@ def _as_csv(keys: list[str], columns: dict[str, Any]) -> bytes:
         pc.replace_substring_regex(array, r"[\r\n]+", " ") if array.type == pa.string() else array
         for array in arrays
     ]
-    names = [re.sub(r"[\r\n]+", " ", _cell(key) or "") for key in keys]
+    names = [re.sub(r"[\r\n]+", " ", cell_text(key) or "") for key in keys]
     out = io.BytesIO()
     pyarrow.csv.write_csv(pa.table(arrays, names), out)
     return out.getvalue()
@@ -121,17 +116,57 @@ def _convert_lines(text: bytes, name: str, find_roles: RoleFinder | None) -> Con
     return Conversion("JSON Lines", _as_csv(keys, columns), place)
 
 
-def _convert_document(document: Any, name: str) -> Conversion:
-    if isinstance(document, dict) and all(isinstance(part, list) for part in document.values()):
-        parts = list(document.values())
-        if len(parts) == 1 and all(isinstance(record, dict) for record in parts[0]):
-            document = parts[0]  # as in {"ratings": [...]}
-        else:
-            document = [{"group": group, "members": part} for group, part in document.items()]
-    if not isinstance(document, list) or not all(isinstance(each, dict) for each in document):
+def _n_known(keys: Iterable[Any]) -> int:
+    """How many of the first keys are usual names of columns."""
+    names = [plain_name(key) for key in itertools.islice(keys, _SAMPLE_RECORDS)]
+    return sum(bool(role_of(name)) or name in ("id", "group", "users", "members") for name in names)
+
+
+def _as_rows(document: dict[str, Any], name: str, are_groups: GroupTest | None) -> Any:
+    """The records in an object: under a key, split from their names, or by column or by row."""
+    parts = list(document.values())
+    if all(isinstance(document.get(key), list) for key in ("columns", "data")):
+        rows = [dict(zip(document["columns"], row, strict=True)) for row in document["data"]]
+        labels = document.get("index")
+        return (
+            rows
+            if labels is None
+            else [{"": label} | row for label, row in zip(labels, rows, strict=True)]
+        )
+    lists = [part for part in parts if isinstance(part, list)]
+    if len(lists) == 1 and all(isinstance(row, dict | list) for row in lists[0]):
+        return lists[0]  # as in {"ratings": [...]}
+    if len(lists) == len(parts):
+        if are_groups and are_groups(list(document)):
+            return [{"group": group, "members": part} for group, part in document.items()]
+        return [dict(zip(document, row, strict=True)) for row in zip(*parts, strict=True)]
+    if not all(isinstance(part, dict) for part in parts):
+        return document
+    if _n_known(document) > _n_known(parts[0]):
+        labels = dict.fromkeys(itertools.chain.from_iterable(parts))
+        limits.check_dense((len(labels), len(parts)), f"{name}: a table of records")
+        document = {row: {key: document[key].get(row) for key in document} for row in labels}
+    elif not _n_known(parts[0]):
+        first = quote(next(iter(document)))
+        warn(
+            f"{name}: the outer keys, such as {first}, were taken for the rows; if they are the "
+            "columns, as pandas writes by default, save the table with orient='split'"
+        )
+    return [{"": label} | row for label, row in document.items()]
+
+
+def _convert_document(document: Any, name: str, are_groups: GroupTest | None) -> Conversion:
+    try:
+        rows = _as_rows(document, name, are_groups) if isinstance(document, dict) else document
+    except (TypeError, ValueError):
+        raise ReadError(f"{name} is JSON whose lists are not all of one length") from None
+    if isinstance(rows, list) and all(isinstance(row, list) for row in rows):
+        lines = (joined(cell_text(value) or "" for value in row) for row in rows)
+        return Conversion("JSON", "\n".join(lines).encode(), None)
+    if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
         raise ReadError(f"{name} is JSON of another shape: {_SHAPES}; or save the table as CSV")
-    keys = _keys(document, name)
-    text = _as_csv(keys, _text_columns(document, keys))
+    keys = _keys(rows, name)
+    text = _as_csv(keys, _text_columns(rows, keys))
     return Conversion("JSON", text, lambda line: f"record {max(line - 1, 1)}")
 
 
@@ -143,7 +178,9 @@ def _is_one_record(line: bytes) -> bool:
     return not all(isinstance(value, list | dict) for value in record.values())
 
 
-def convert_json(text: bytes, name: str, find_roles: RoleFinder | None) -> Conversion | None:
+def convert_json(
+    text: bytes, name: str, find_roles: RoleFinder | None, are_groups: GroupTest | None
+) -> Conversion | None:
     """The records as a table, or `None` if the text is not JSON."""
     start = _START.match(text)
     if not start:
@@ -154,4 +191,4 @@ def convert_json(text: bytes, name: str, find_roles: RoleFinder | None) -> Conve
         document = json.loads(re.sub(rb"(?m)^" + _REMARK, b"", text))
     except (ValueError, RecursionError) as error:
         raise ReadError(f"{name} is damaged JSON: {reason(error)}") from None
-    return _convert_document(document, name)
+    return _convert_document(document, name, are_groups)

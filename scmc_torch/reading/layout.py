@@ -10,6 +10,7 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
 from scmc_torch.data.columns import (
     ROLES,
+    WITHOUT_RATINGS,
     ColumnName,
     find_time_column,
     is_bookkeeping,
@@ -22,15 +23,13 @@ from scmc_torch.data.columns import (
 from scmc_torch.data.plausibility import is_attribute, is_occasion
 from scmc_torch.data.times import DATE
 from scmc_torch.data.worded import WORDED_RATING
-from scmc_torch.errors import warn
+from scmc_torch.errors import ReadError, warn
 from scmc_torch.reading.cells import MISSING, NUMBER, RATING_CELL
 from scmc_torch.reading.choices import Choices
 from scmc_torch.reading.grid import Grid, matches
 from scmc_torch.reading.separator import describe_separator
 from scmc_torch.reading.table import Table
 from scmc_torch.reading.wide import MOMENT, grid_questions
-
-__all__ = ["find_layout", "find_times"]
 
 Given = Mapping[str, ColumnName]
 _MOST_LONG_COLUMNS = 50
@@ -373,16 +372,25 @@ def find_times(table: Table, wanted: ColumnName, taken: list[int]) -> int | None
     """The column of times: as given, by its name, or without a header by what it holds."""
     with table.blaming_header():
         place = find_time_column(table.names, wanted, taken)
-    if place is not None:
-        if table.share([place], f"{NUMBER}|{DATE}") > 0.5 * (1 - table.share([place], MISSING)):
-            return place
-        if wanted is not None:
-            problem = f"column {quote(wanted)} holds no numbers or dates: check {option('time')}"
-            raise table.error(table.top_line, problem)
-    if table.has_header or wanted is False:  # a column called "time" may hold "evening"
-        return None
+    if place is not None or table.has_header or wanted is False:
+        return place
     free = [place for place in table.used_columns()[:_MOST_LONG_COLUMNS] if place not in taken]
     # A lone fourth column is a time, as in MovieLens, unless its numbers are as small as ratings.
     digits = r"\d{3,}" if free == [max(taken) + 1] else r"\d{9,10}|\d{13}"
     pattern = rf"(?:{digits})(?:\.\d*)?|{DATE}"
     return next((place for place in free if table.share([place], pattern) > 0.9), None)
+
+
+def refuse_lists(table: Table) -> None:
+    """Notice that a table which cannot be read lists what each person clicked or bought."""
+    grid = table.sample
+    shares = np.unique(grid.filled, return_counts=True)[1] / max(len(grid), 1)
+    is_counted = grid.column(0).to_pylist() == [str(n - 1) for n in grid.filled]
+    is_ragged = len(shares) > 1 and (is_counted or (len(shares) > 2 and shares.max() <= 0.6))
+    if is_ragged and not (
+        table.has_header and (any(map(role_of, table.names)) or not table.names[0])
+    ):
+        raise ReadError(
+            f"{table.name}: the rows differ in length, as lists of clicks or purchases do, but "
+            f"ratings, or likes and dislikes, are needed: {WITHOUT_RATINGS}"
+        ) from None

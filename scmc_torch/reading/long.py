@@ -1,6 +1,7 @@
 """The entries of a table with a row for each rating."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,15 +9,16 @@ import pyarrow as pa
 
 from scmc_torch.data.advice import option
 from scmc_torch.data.columns import ROLES
+from scmc_torch.data.ids import as_index, factorize
 from scmc_torch.data.plausibility import doubt_roles
+from scmc_torch.data.times import numbers_or_texts
 from scmc_torch.errors import ReadError, warn
-from scmc_torch.reading.cells import NUMBER, Cells, read_ids, read_rating_cells, read_times
+from scmc_torch.reading.cells import NUMBER, Cells, read_ids, read_numbers
 from scmc_torch.reading.choices import Choices, CodedIds, Entries
+from scmc_torch.reading.containers import cell_text
 from scmc_torch.reading.grid import Grid, matches
 from scmc_torch.reading.regular import regular_columns
-from scmc_torch.reading.table import Table
-
-__all__ = ["long_entries"]
+from scmc_torch.reading.table import Record, Table
 
 _DOUBTED_COLUMNS = 20
 _DOUBTED_ROWS = 1000
@@ -32,14 +34,14 @@ def _both_ids(users: Cells, items: Cells) -> tuple[CodedIds, CodedIds]:
 
 
 def _read_columns(
-    table: Table, columns: dict[str, Cells], choices: Choices, skip_blank: bool
+    columns: dict[str, Cells], choices: Choices, record: Record, decimal: str | None = None
 ) -> Entries:
     cells = columns["rating"]
-    numbers = read_rating_cells(cells, table.decimal, choices.missing)
+    numbers = read_numbers(cells, decimal, choices.missing)
     if numbers.bad.any():
         cure = f": check {option('rating')}" if numbers.bad.mean() > 0.5 else ""
-        raise numbers.refusal(cells, table.decimal, choices.missing, cure)
-    if numbers.blank.any() and not skip_blank:
+        raise numbers.refusal(cells, decimal, choices.missing, cure)
+    if numbers.blank.any() and not choices.skip_blank:
         raise cells.error(
             int(numbers.blank.argmax()),
             f"the rating is blank: fill it in, or skip it with {option('skip_blank', True)}",
@@ -52,9 +54,9 @@ def _read_columns(
         values = values[~gaps]
         columns = {role: column.keep(~gaps) for role, column in columns.items() if role != "rating"}
     users, items = _both_ids(columns["user"], columns["item"])
-    times = read_times(columns["time"], choices.day_first) if "time" in columns else None
-    table.record.note_decimal(numbers.decimal)
-    table.record.skipped["no rating"] += int(np.count_nonzero(gaps))
+    times = choices.read_times(columns["time"]) if "time" in columns else None
+    record.note_decimal(numbers.decimal)
+    record.skipped["no rating"] += int(np.count_nonzero(gaps))
     if numbers.marked.any():
         count = numbers.marked.sum()
         problem = f"skipped {count:,} row(s) like this one, whose rating is marked missing"
@@ -76,13 +78,15 @@ def _check_short_rows(table: Table, grid: Grid, last: int) -> None:
 def _read_rows(table: Table, found: dict[str, int], choices: Choices) -> Entries:
     if columns := regular_columns(table, found):
         try:
-            return _read_columns(table, columns, choices, skip_blank=False)
+            return _read_columns(
+                columns, replace(choices, skip_blank=False), table.record, table.decimal
+            )
         except ReadError:
             del columns  # perhaps only an empty row or a total, which the general way skips
     grid = table.without_total(table.rows(), found["user"], found["item"])
     _check_short_rows(table, grid, max(found[role] for role in ROLES))
     columns = {role: table.column(grid, place) for role, place in found.items()}
-    return _read_columns(table, columns, choices, choices.skip_blank)
+    return _read_columns(columns, choices, table.record, table.decimal)
 
 
 def _check_guessed_roles(table: Table, found: dict[str, int], entries: Entries) -> None:
@@ -99,10 +103,35 @@ def _check_guessed_roles(table: Table, found: dict[str, int], entries: Entries) 
 
 def long_entries(table: Table, found: dict[str, int], choices: Choices) -> Entries:
     """The entries, given the position of the user, the item, the rating and perhaps the time."""
-    for role in (*ROLES, "time"):
-        if role in found:
-            table.record.facts[f"{role} column"] = table.names[found[role]] or found[role]
+    table.record.note_columns(table.names, found)
     entries = _read_rows(table, found, choices)
     if not table.has_header and choices.rating is None:
         _check_guessed_roles(table, found, entries)
     return entries
+
+
+def _typed_cells(column: pd.Series, role: str) -> pa.Array | pa.ChunkedArray:
+    if role == "rating":
+        return pa.array(column.to_numpy(np.float64, na_value=np.nan))
+    if role == "time":
+        return pa.array(numbers_or_texts(column))
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
+        return pa.chunked_array([column.to_numpy()])
+    codes, distinct = factorize(column)
+    gap = [""] if (codes < 0).any() else []  # which comes last, as its code is -1
+    texts = pa.array([*map(cell_text, as_index(distinct, role)), *gap])
+    return pa.DictionaryArray.from_arrays(codes % len(texts), texts)
+
+
+def typed_entries(
+    frame: pd.DataFrame, found: dict[str, int], choices: Choices, record: Record
+) -> Entries:
+    """The same from Parquet or from memory, where numbers need no parsing."""
+
+    def error(row: int, problem: str) -> ReadError:
+        return ReadError(f"{record.facts['file']}, row {row + 1}: {problem}")
+
+    record.facts["layout"] = "long"
+    record.note_columns(list(frame), found)
+    columns = {role: Cells(_typed_cells(frame.iloc[:, found[role]], role), error) for role in found}
+    return _read_columns(columns, choices, record)

@@ -8,19 +8,19 @@ import pandas as pd
 import pyarrow as pa
 
 from scmc_torch import limits
+from scmc_torch.data.advice import option
 from scmc_torch.errors import LimitError, ReadError
-from scmc_torch.reading.choices import Entries
+from scmc_torch.reading.choices import Choices, Entries
 from scmc_torch.reading.grid import matches
 from scmc_torch.reading.source import quote_line, reason
 
-__all__ = ["is_matrix_market", "matrix_market_entries"]
-
 _HEAD = re.compile(rb"(?:[ \t]*(?:%[^\n]*)?\n)*[^\n]*\n?")  # comments, and the line of sizes
 _VALUES = {
-    "real": r"(?:-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan))",
+    "real": r"(?:-?(?:\d+\.?\d*|\.\d+)(?:[eE]-?\d+)?|(?i:nan))",
     "integer": r"-?\d+",
     "pattern": "",
 }
+_VALUES |= {"double": _VALUES["real"], "unsigned-integer": r"\d+"}
 
 
 def is_matrix_market(text: bytes) -> bool:
@@ -42,11 +42,15 @@ def _check_rows(text: bytes, name: str, layout: str, kind: str) -> None:
     raise ReadError(f"{name}, {quote_line(text, line)}: this is no row of a {kind} {layout} matrix")
 
 
-def matrix_market_entries(text: bytes, name: str) -> Entries:
+def matrix_market_entries(text: bytes, name: str, choices: Choices) -> Entries:
     """Every stored entry. Repeats are not summed."""
     import scipy.io
 
-    text = text if text.endswith(b"\n") else text + b"\n"
+    for role, column in (choices.columns | {"time": choices.time}).items():
+        if column is not None and column is not False:
+            raise ReadError(f"{name} is a Matrix Market file, so {option(role)} does not apply")
+    # Not every version of SciPy takes a plus sign.
+    text = re.sub(rb"\+(?<=[\seE]\+)(?=[\d.])", b"", text.removesuffix(b"\n") + b"\n")
     try:
         n_rows, n_cols, n_entries, layout, kind, _ = scipy.io.mminfo(io.BytesIO(text))
         if max(n_rows, n_cols) > limits.MAX_IDS:
@@ -67,4 +71,4 @@ def matrix_market_entries(text: bytes, name: str) -> Entries:
         rows, cols, values = matrix.row, matrix.col, matrix.data
     users = pd.RangeIndex(1, n_rows + 1), rows
     items = pd.RangeIndex(1, n_cols + 1), cols
-    return Entries(users, items, values.astype(np.float64, copy=False))
+    return Entries(users, items, choices.missing.blank_out(values.astype(np.float64, copy=False)))

@@ -57,10 +57,10 @@ def names_members(name: str, role: str) -> bool:
     return role_of(name) == role or _is_plural(name, role) or _number_in(name, role) is not None
 
 
-def are_column_names(keys: list[Any], role: str) -> bool:
-    """Whether the keys of some lists name columns, such as `group` and `user`, and not groups."""
+def are_group_names(keys: list[Any], role: str) -> bool:
+    """Whether the keys of some lists name groups, and not columns such as `group` and `user`."""
     n_of_members = sum(names_members(str(key), role) for key in keys)
-    return n_of_members > 0 and (any(map(names_group, keys)) or n_of_members == len(keys) > 1)
+    return not n_of_members or not (any(map(names_group, keys)) or n_of_members == len(keys) > 1)
 
 
 def find_member_columns(
@@ -91,7 +91,8 @@ def split_lists(column: Cells, loose: bool) -> tuple[pa.Array, np.ndarray]:
     lists = pd.Series(cells.to_pylist(), dtype=object).str.replace("\n", ",")
     if matches(cells, r"(?s)\[.*\]").all():  # a Python or JSON list, as pandas writes it
         lists = lists.str[1:-1].str.replace(r"(^|, ?)'([^'\"]*)'(?=,|$)", r'\1"\2"', regex=True)
-    sep = next((sep for sep in ",;|" if lists.str.contains(sep, regex=False).any()), ",")
+    unquoted = re.sub(r'"[^"\n]*"', "", "\n".join(lists))
+    sep = next((sep for sep in ",;|" if sep in unquoted), ",")
     if loose and matches(cells, r"[\d ]*").all():
         sep = SPACES
     elif loose and not lists.str.contains('"', regex=False).any():

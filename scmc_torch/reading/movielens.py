@@ -12,8 +12,6 @@ from scmc_torch.reading.grid import matches
 from scmc_torch.reading.source import Source
 from scmc_torch.reading.table import Table
 
-__all__ = ["movielens_names", "movielens_source", "tidy_movielens"]
-
 _GENRES = (
     "unknown Action Adventure Animation Children's Comedy Crime Documentary Drama Fantasy "
     "Film-Noir Horror Musical Mystery Romance Sci-Fi Thriller War Western"

@@ -1,29 +1,24 @@
 """A file of predictions, which often holds the true ratings beside them."""
 
-import re
 from typing import Any
 
-from scmc_torch.data.columns import plain_name, role_of
+from scmc_torch.data.columns import first_named, role_of
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError
 from scmc_torch.reading.ratings import read_ratings
 from scmc_torch.reading.source import FileLike, Source, load_source
 from scmc_torch.reading.table import Dialect, open_table
 
-__all__ = ["read_predictions"]
-
 _PREDICTED = "(?:pred|preds|predicted|predictions?|est|estimated?|forecast|hat)"
 _RATING = "(?:rating|score|value|stars|r|y)"
 # The preferred first. A score is the prediction only if no column says so more plainly.
-_NAMES = (re.compile(f"{_RATING}?{_PREDICTED}{_RATING}?"), re.compile("score"))
+_NAMES = f"{_RATING}?{_PREDICTED}{_RATING}?", "score"
 
 
 def _prediction_name(header: list[str]) -> str | None:
     """The name of the column of predictions, if this is the header of a long table."""
-    if not any(role_of(name) == "item" for name in header):
-        return None
-    found = (name for pattern in _NAMES for name in header if pattern.fullmatch(plain_name(name)))
-    return next(found, None)
+    place = first_named(header, _NAMES)
+    return header[place] if place is not None and "item" in map(role_of, header) else None
 
 
 def _find_column(source: Source, keywords: dict[str, Any]) -> str | None:

@@ -10,26 +10,24 @@ import numpy as np
 import pyarrow as pa
 
 from scmc_torch._internal.checks import check_choice
-from scmc_torch.data.advice import advising, as_keyword, option
+from scmc_torch.data.advice import advising, as_keyword
 from scmc_torch.data.columns import ROLES, ColumnName, find_time_column, resolve_columns
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.plausibility import doubt_codes
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.data.repeats import REPEAT_RULES
+from scmc_torch.data.times import in_seconds
 from scmc_torch.errors import InputError, ReadError, warn
 from scmc_torch.reading.choices import Choices, Entries
 from scmc_torch.reading.features import read_features
-from scmc_torch.reading.layout import find_layout, find_times
-from scmc_torch.reading.long import long_entries
+from scmc_torch.reading.layout import find_layout, find_times, refuse_lists
+from scmc_torch.reading.long import long_entries, typed_entries
 from scmc_torch.reading.matrix_market import is_matrix_market, matrix_market_entries
 from scmc_torch.reading.movielens import movielens_source
-from scmc_torch.reading.parquet import parquet_entries
 from scmc_torch.reading.source import FileLike, Source, load_source
 from scmc_torch.reading.table import Dialect, Record, as_table, decode
 from scmc_torch.reading.wide import wide_entries
-
-__all__ = ["features_for", "read_entries", "read_ratings", "read_recorded"]
 
 _STRIDE = 2**16
 _LARGE = 2**22
@@ -48,40 +46,36 @@ def _named_roles(names: list[str], choices: Choices) -> dict[str, int] | None:
     return found if time is None else found | {"time": time}
 
 
-def _matrix_entries(text: bytes, name: str, choices: Choices, record: Record) -> Entries:
-    for role, column in (choices.columns | {"time": choices.time}).items():
-        if column is not None and column is not False:
-            raise ReadError(f"{name} is a Matrix Market file, so {option(role)} does not apply")
-    record.facts |= {"format": "Matrix Market", "layout": "users down and items across"}
-    entries = matrix_market_entries(text, name)
-    return entries._replace(values=choices.missing.blank_out(entries.values))
-
-
 def _read_entries(source: Source, dialect: Dialect, choices: Choices, record: Record) -> Entries:
-    record.facts["file"] = source.name
-    is_typed = source.frame is not None and choices.layout != "wide" and dialect.sheet is None
-    if is_typed and (entries := parquet_entries(source, choices, record)):
-        return entries
+    record.facts |= {"file": source.name, "format": source.kind}
+    frame = source.frame
+    if frame is not None and len(frame) and dialect.sheet is None:
+        found = _named_roles(list(frame), choices)
+        if found and frame.dtypes.iloc[found["rating"]].kind in "biuf":
+            return typed_entries(frame, found, choices, record)
     text = decode(source, dialect, record)
     if is_matrix_market(text):
-        return _matrix_entries(text, source.name, choices, record)
+        record.facts |= {"format": "Matrix Market", "layout": "users down and items across"}
+        return matrix_market_entries(text, source.name, choices)
     table = as_table(source, text, dialect, 3, record, partial(_named_roles, choices=choices))
-    layout, found = find_layout(table, choices)
-    record.facts["layout"] = layout
-    if layout == "wide":
-        return wide_entries(table, found, choices)
-    if (place := find_times(table, choices.time, list(found.values()))) is not None:
-        found["time"] = place
-    return long_entries(table, found, choices)
+    try:
+        layout, found = find_layout(table, choices)
+        record.facts["layout"] = layout
+        if layout == "wide":
+            return wide_entries(table, found, choices)
+        if (place := find_times(table, choices.time, list(found.values()))) is not None:
+            found["time"] = place
+        return long_entries(table, found, choices)
+    except ReadError:
+        if choices.layout is None:
+            refuse_lists(table)
+        raise
 
 
 def _first_rating(entries: Entries, name: str) -> dict[str, Any]:
-    first = 0
-    if not np.isfinite(entries.values[:1]).any():
-        known = ~np.isnan(entries.values)
-        if not known.any():
-            raise ReadError(f"{name} has no ratings")
-        first = int(known.argmax())
+    first = int(np.isnan(entries.values).argmin())
+    if np.isnan(entries.values[first]):
+        raise ReadError(f"{name} has no ratings")
     user, item = (ids[codes[first]] for ids, codes in (entries.users, entries.items))
     return {"user": user, "item": item, "rating": float(entries.values[first])}
 
@@ -131,7 +125,10 @@ def read_entries(path: FileLike | Source, keywords: dict[str, Any]) -> tuple[Ent
     record.example = _first_rating(entries, name)
     if doubt := doubt_codes(entries.values, choices.missing):
         warn(f"{name}: {doubt}")
-    return entries, record
+    if entries.times is None:
+        record.facts.pop("time column", None)
+        return entries, record
+    return entries._replace(times=in_seconds(entries.times)), record
 
 
 def read_recorded(path: FileLike, **keywords: Any) -> tuple[Ratings, Record]:
@@ -222,24 +219,6 @@ def read_ratings(
         1  ben  Jaws     4.0
         2  ben    Up     2.0
     """
-    return read_recorded(
-        path,
-        user=user,
-        item=item,
-        rating=rating,
-        time=time,
-        sep=sep,
-        decimal=decimal,
-        encoding=encoding,
-        header=header,
-        layout=layout,
-        sheet=sheet,
-        skip_blank=skip_blank,
-        skip_columns=skip_columns,
-        missing=missing,
-        day_first=day_first,
-        repeats=repeats,
-        user_features=user_features,
-        item_features=item_features,
-        **keywords,
-    )[0]
+    arguments = dict(locals())
+    del arguments["keywords"]
+    return read_recorded(**arguments, **keywords)[0]

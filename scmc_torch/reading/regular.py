@@ -21,8 +21,6 @@ from scmc_torch.reading.grid import SPACES, matches
 from scmc_torch.reading.source import line_offset
 from scmc_torch.reading.table import Table
 
-__all__ = ["regular_columns"]
-
 _BLOCK = 2**22
 _CACHED = 400_000  # bytes whose temporary arrays stay in the cache
 _MAX_WIDTH = 1000

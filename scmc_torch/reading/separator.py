@@ -11,8 +11,6 @@ from scmc_torch.errors import InputError, LimitError
 from scmc_torch.reading.cells import NUMBER
 from scmc_torch.reading.grid import SPACES, Grid, cut, has_stray_quotes, matches
 
-__all__ = ["check_separator", "describe_separator", "guess_separator"]
-
 _CANDIDATES = ("\t", "::", ";", ",", "|")  # the rarer in ordinary text, the earlier
 _WORDS = {"tab": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "spaces": SPACES}
 _SPELLINGS = _WORDS | {r"\t": "\t", r"\s+": SPACES, "space": SPACES, "whitespace": SPACES}

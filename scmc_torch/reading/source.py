@@ -8,6 +8,8 @@ import os
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -22,16 +24,6 @@ from scmc_torch._internal.display import terminal_text
 from scmc_torch.data.columns import listed
 from scmc_torch.data.tables import as_frame, is_frame
 from scmc_torch.errors import InputError, LimitError, ReadError
-
-__all__ = [
-    "FileLike",
-    "Source",
-    "check_lines",
-    "line_offset",
-    "load_source",
-    "quote_line",
-    "reason",
-]
 
 FileLike = str | os.PathLike[str] | IO[Any] | pd.DataFrame
 
@@ -78,6 +70,17 @@ def reason(error: BaseException) -> str:
     text = getattr(error, "strerror", None) or str(error).partition("\n")[0]
     printable = "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in text[:200])
     return printable or type(error).__name__
+
+
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Put the name of a file, or of a place in it, before an error that knows nothing of files."""
+    try:
+        yield
+    except InputError as error:
+        if type(error) is not InputError:
+            raise
+        raise ReadError(f"{place}: {error}") from None
 
 
 def _kind(data: bytes) -> str:

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,25 +13,27 @@ import pyarrow.compute as pc
 
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
+from scmc_torch.data.columns import ROLES
 from scmc_torch.errors import InputError, ReadError, warn
 from scmc_torch.reading.cells import NUMBER, Cells
 from scmc_torch.reading.containers import frame_text, sheet_text
-from scmc_torch.reading.conversion import Conversion
 from scmc_torch.reading.encoding import to_utf8
 from scmc_torch.reading.grid import SPACES, Grid, cut, mask, matches, undo_backslashes
 from scmc_torch.reading.item_blocks import convert_item_blocks
-from scmc_torch.reading.json_records import RoleFinder, convert_json
-from scmc_torch.reading.matrix_market import is_matrix_market
+from scmc_torch.reading.json_records import GroupTest, RoleFinder, convert_json
 from scmc_torch.reading.separator import check_separator, describe_separator, guess_separator
-from scmc_torch.reading.source import Source, check_lines, line_offset, quote_line
-
-__all__ = ["TOTAL", "Dialect", "Record", "Table", "as_table", "decode", "open_table"]
+from scmc_torch.reading.source import Source, check_lines, line_offset, naming, quote_line
 
 TOTAL = r"(?i:(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean):?"
 _SAMPLE_BYTES = 2**15
 _TOP_ROWS = 50
 _RULE = r"[-=:+_ ]*[-=]+[-=:+_ ]*"
 _REMARK = r"(?s:#.*|```.*|~~~.*|\(\d+ rows?(?: affected)?\))"
+_NO_TABLES = {
+    rb"\s*(?i:<(?:!doctype|html|\?xml))": "is HTML or XML: save the table as CSV",
+    rb"\s*\[?\{u?'": "holds Python literals, which are not JSON: save it as JSON or CSV",
+    rb"%%MatrixMarket": "is a Matrix Market file, which can hold only ratings",
+}
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,10 @@ class Record:
     facts: dict[str, Any] = field(default_factory=dict)
     example: dict[str, Any] = field(default_factory=dict)
     skipped: Counter[str] = field(default_factory=Counter)
+
+    def note_columns(self, names: list[str], found: dict[str, int]) -> None:
+        for role in filter(found.__contains__, (*ROLES, "time")):
+            self.facts[f"{role} column"] = names[found[role]] or found[role]
 
     def note_decimal(self, mark: str) -> None:
         self.facts["decimal mark"] = "comma" if mark == "," else "point"
@@ -96,15 +102,8 @@ class Table:
     def error(self, line: int, problem: str) -> ReadError:
         return ReadError(f"{self.name}, {self._place(int(line))}: {problem}")
 
-    @contextmanager
-    def blaming_header(self) -> Iterator[None]:
-        """Give an error about the columns, which knows nothing of the file, the header's line."""
-        try:
-            yield
-        except InputError as error:
-            if type(error) is not InputError:
-                raise
-            raise self.error(self.top_line, str(error)) from None
+    def blaming_header(self) -> AbstractContextManager[None]:
+        return naming(f"{self.name}, {self._place(self.top_line)}")
 
     def share(self, places: list[int], pattern: str) -> float:
         """The share of the sample's filled cells, in some columns, that match a pattern."""
@@ -280,16 +279,6 @@ def decode(source: Source, dialect: Dialect, record: Record) -> bytes:
     return text
 
 
-def _convert(text: bytes, name: str, find_roles: RoleFinder | None) -> Conversion | None:
-    if re.match(rb"\s*(?i:<(?:!doctype|html|\?xml))", text):
-        raise ReadError(f"{name} is HTML or XML: save the table as CSV")
-    if re.match(rb"\s*\[?\{u?'", text):
-        raise ReadError(f"{name} holds Python literals, which are not JSON: save it as JSON or CSV")
-    if is_matrix_market(text):
-        raise ReadError(f"{name} is a Matrix Market file, which can hold only ratings")
-    return convert_json(text, name, find_roles) or convert_item_blocks(text)
-
-
 def as_table(
     source: Source,
     text: bytes,
@@ -297,15 +286,19 @@ def as_table(
     least: int,
     record: Record,
     find_roles: RoleFinder | None = None,
+    are_groups: GroupTest | None = None,
 ) -> Table:
     """Find the separator of a decoded source. The table needs `least` columns to be of use."""
     name = source.name
     if source.kind != "text":
         dialect = dialect if source.frame is None else replace(dialect, header=True)
         return Table(name, text, ",", dialect, record)
-    if converted := _convert(text, name, find_roles):
+    for start, what in _NO_TABLES.items():
+        if re.match(start, text):
+            raise ReadError(f"{name} {what}")
+    if converted := convert_json(text, name, find_roles, are_groups) or convert_item_blocks(text):
         record.facts["format"] = " in ".join([converted.format, *source.packing[::-1]])
-        dialect = replace(dialect, header=True)
+        dialect = replace(dialect, header=True) if converted.place else dialect
         return Table(name, converted.text, ",", dialect, record, converted.place)
     check_lines(text, name)
     sep = None if dialect.sep is None else check_separator(dialect.sep)

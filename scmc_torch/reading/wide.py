@@ -12,16 +12,14 @@ import pyarrow.compute as pc
 from scmc_torch import limits
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
-from scmc_torch.data.columns import is_bookkeeping, is_time_name, locate_column, role_of
+from scmc_torch.data.columns import is_bookkeeping, is_time_name, listed, locate_column, role_of
 from scmc_torch.data.plausibility import find_odd_columns, is_attribute, is_occasion, is_summary
 from scmc_torch.data.times import DATE
-from scmc_torch.errors import InputError, ReadError, warn
-from scmc_torch.reading.cells import RATING_CELL, Cells, read_ids, read_rating_cells, read_times
+from scmc_torch.errors import ReadError, warn
+from scmc_torch.reading.cells import RATING_CELL, Cells, read_ids, read_numbers
 from scmc_torch.reading.choices import Choices, Entries
 from scmc_torch.reading.grid import Grid, mask, matches
 from scmc_torch.reading.table import Table
-
-__all__ = ["MOMENT", "grid_questions", "wide_entries"]
 
 MOMENT = rf"{DATE}|(?:\d{{9,13}}|[3-5]\d{{4}})(?:[.,]\d*)?"
 """A cell that can only be a time: a date, a Unix time or a spreadsheet's count of days."""
@@ -29,7 +27,7 @@ MOMENT = rf"{DATE}|(?:\d{{9,13}}|[3-5]\d{{4}})(?:[.,]\d*)?"
 _QUESTION = re.compile(r"(.*?)\s*(?:\[(.+)\]|\((.+)\))", re.DOTALL)
 _REMARKS = re.compile(r"(?i).*(?:comment|remark|note|feedback|suggestion|anything else)")
 _DIGITS = r"[-+]?[\d.,]*"
-_MOST_NAMED = 6
+_TEXT = "text and no ratings"
 _EDGE_ROWS = 4
 
 
@@ -57,12 +55,10 @@ def _labels(names: list[str]) -> list[str]:
 
 
 def _locate(table: Table, wanted: Any, role: str) -> int:
-    try:
+    if wanted not in table.names and wanted in (labels := _labels(table.names)):
+        return labels.index(wanted)
+    with table.blaming_header():
         return locate_column(table.names, wanted, role)
-    except InputError as error:
-        if isinstance(wanted, str) and wanted in (labels := _labels(table.names)):
-            return labels.index(wanted)
-        raise table.error(table.top_line, str(error)) from None
 
 
 def _without_odd_rows(table: Table, grid: Grid, axis: int) -> Grid:
@@ -130,7 +126,7 @@ def _rating_columns(
         kept[place] &= filled[place] > 0 or not role_of(names[place])
         kept[place] &= not is_bookkeeping(names[place])
     texts = np.flatnonzero(_text_columns(table, grid, kept, choices))
-    reasons = dict.fromkeys(texts.tolist(), "holds text and no ratings")
+    reasons = dict.fromkeys(texts.tolist(), _TEXT)
     if wanted is None:
         for place in np.flatnonzero(kept).tolist():
             if is_summary(names[place]):
@@ -144,13 +140,18 @@ def _rating_columns(
 
 
 def _warn_of_skipped(table: Table, reasons: dict[int, str]) -> None:
+    """Name every column of numbers, since any of them may have been ratings."""
+    names = {place: table.names[place] or place for place in sorted(reasons)}
+    table.record.facts["skipped columns"] = ", ".join(map(str, names.values()))
     told = [
-        f"{quote(table.names[place] or place)}, which {reasons[place]}"
-        for place in sorted(reasons)[:_MOST_NAMED]
+        f"{quote(names[place])}, which {reasons[place]}"
+        for place in names
+        if reasons[place] != _TEXT
     ]
-    more = f"; and {len(reasons) - len(told):,} more" if len(reasons) > len(told) else ""
+    if texts := [names[place] for place in names if reasons[place] == _TEXT]:
+        told.append(f"{listed(texts)}, with {_TEXT}")
     warn(
-        f"{table.name}: skipped column {'; column '.join(told)}{more}: choose which to skip with "
+        f"{table.name}: skipped column {'; column '.join(told)}: choose which to skip with "
         f"{option('skip_columns')}, or keep all numbers with {option('skip_columns', [])}"
     )
 
@@ -177,7 +178,7 @@ def _read_values(table: Table, grid: Grid, rated: np.ndarray, choices: Choices) 
         return table.error(grid.lines[grid.owners[position]], f"in column {column}, {problem}")
 
     cells = Cells(grid.cells.filter(rated), error)
-    numbers = read_rating_cells(cells, table.decimal, choices.missing)
+    numbers = read_numbers(cells, table.decimal, choices.missing)
     if numbers.bad.any():
         places = grid.places[rated]
         first = int(places[numbers.bad.argmax()])
@@ -220,7 +221,7 @@ def wide_entries(table: Table, found: dict[str, int], choices: Choices) -> Entri
                 f"{table.name}: no column seems to say who answered, so each "
                 f"{quote(table.names[axis])} stands for a {down}; if one does, set {option(down)}"
             )
-        table.record.facts[f"{down} column"] = table.names[axis] or axis
+        table.record.note_columns(table.names, found)
     time = _time_column(table, choices, axis)
     kept, reasons = _rating_columns(table, grid, axis, time, choices)
     rated = kept[grid.places]
@@ -241,8 +242,8 @@ def wide_entries(table: Table, found: dict[str, int], choices: Choices) -> Entri
         _warn_of_a_rival_axis(table, grid, sorted(reasons))
     times = None
     if time is not None and choices.time is not False:
-        table.record.facts["time column"] = table.names[time] or time
-        times = read_times(table.column(grid, time), choices.day_first)
+        table.record.note_columns(table.names, {"time": time})
+        times = choices.read_times(table.column(grid, time))
     coded = {
         down: (row_ids, row_codes[rows]),
         across: (_column_ids(table, kept, across), (kept.cumsum() - 1)[places]),

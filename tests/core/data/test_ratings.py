@@ -52,6 +52,24 @@ def test_a_stored_zero_is_a_rating(form):
     assert entries(Ratings.from_sparse(matrix)) == [(0, 1, 0), (1, 0, 3)]
 
 
+def test_zeros_that_may_be_padding_are_refused():
+    dense = np.array([[4.0, 0], [2, 3]])
+    padded = [
+        scipy.sparse.bsr_array(dense, blocksize=(2, 2)),
+        scipy.sparse.dia_array(([[4, 3], [2, 0], [0, 0]], [0, -1, 1]), (2, 2)),
+    ]
+    for matrix in padded:
+        with pytest.raises(InputError, match=r"padded with zeros.*missing=0"):
+            Ratings.from_sparse(matrix)
+        assert entries(Ratings.from_sparse(matrix, missing=0)) == [(0, 0, 4), (1, 0, 2), (1, 1, 3)]
+
+
+def test_sparse_features():
+    eye = np.eye(2)
+    for matrix in (scipy.sparse.csr_matrix(eye), torch.tensor(eye).to_sparse()):
+        assert (Ratings.from_frame(FRAME, item_features=matrix).item_features == eye).all(axis=None)
+
+
 def test_sparse_repeats_are_not_summed():
     with pytest.warns(ScmcWarning, match="1 repeated"):
         ratings = Ratings.from_sparse(scipy.sparse.coo_array(([2.0, 5.0], ([0, 0], [0, 0]))))
@@ -126,16 +144,6 @@ def test_transposing_swaps_roles_and_keeps_meaning():
 )
 def test_frames_in_any_guise(frame):
     assert entries(Ratings.from_frame(frame)) == sorted(ROWS)
-
-
-def test_polars_frames():
-    polars = pytest.importorskip("polars")
-    frame = polars.DataFrame(FRAME.to_dict("list"))
-    features = polars.DataFrame({"age": [30, 20], "user": ["ben", "ann"]})
-    for each in (frame, frame.lazy()):
-        ratings = Ratings.from_frame(each, user_features=features)
-        assert entries(ratings) == sorted(ROWS)
-        assert ratings.user_features.to_dict("list") == {"age": [20, 30]}
 
 
 def test_columns_by_name_or_position():

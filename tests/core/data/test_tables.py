@@ -1,19 +1,32 @@
 """One table gives one answer, in whichever container it comes."""
 
+import datetime as dt
 import io
 import uuid
 import warnings
 from decimal import Decimal
 from functools import cache
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
 import torch
 
-from scmc_torch import Ratings, conformalize, load, read_households, read_ratings, simulate
-from scmc_torch.data import Ids
+from scmc_torch import (
+    Focus,
+    GroupPredictor,
+    Ratings,
+    conformalize,
+    load,
+    read_households,
+    read_predictions,
+    read_ratings,
+    read_titles,
+    simulate,
+)
+from scmc_torch.data import Ids, align_titles
 from scmc_torch.errors import InputError, ScmcWarning, UnknownIdError
 from scmc_torch.predicting.queries import group_lists
 from scmc_torch.reading.group_frames import as_groups
@@ -78,6 +91,138 @@ def fitted(ratings, size=3):
 @cache
 def predictor(bundles=False):
     return fitted(RATINGS.T if bundles else RATINGS)
+
+
+def drawn_tables(seed):
+    """A table for each entry point, with ids of one of three kinds and rows in no order."""
+    rng = np.random.default_rng(seed)
+    name = [lambda n: 3 * n + 1, lambda n: f"é, {n}", lambda n: 10**18 + n][seed]
+    long = RATINGS.to_frame().sample(frac=1, random_state=rng)
+    free = np.argwhere(~np.isin(np.arange(2400), long["item"] * 60 + long["user"]).reshape(40, 60))
+    asked = rng.choice(40, 4, replace=False)
+    pairs = np.array([rng.choice(free[free[:, 0] == item, 1], 2, replace=False) for item in asked])
+
+    def ids(numbers):
+        return [name(int(number)) for number in numbers]
+
+    items = rng.permutation(40)
+    return {
+        "long": {
+            "rating": long["rating"].tolist(),
+            "movieId": ids(long["item"]),
+            "userId": ids(long["user"]),
+            "date": [dt.datetime(2024, 1, int(day)) for day in rng.integers(1, 29, len(long))],
+        },
+        "wide": {"user": ids([8, 7]), "Up": [4, None], "Jaws": [2.5, 5.0]},
+        "items": {
+            "title": [f"Film {n}" for n in items],
+            "item": ids(items),
+            "year": items.tolist(),
+        },
+        "pairs": {"a": ids(pairs[:, 0]), "b": ids(pairs[:, 1])},
+        "members": {"group": np.repeat([9, 4, 7, 5], 2).tolist(), "user": ids(pairs.ravel())},
+        "asked": ids(asked),
+        "pair": ids(pairs[0]),
+        "some": ids(items[:20]),
+    }
+
+
+def rows_of(ratings):
+    return ratings.to_frame().to_numpy(object).tolist()
+
+
+def answers_from_tables(made, asked, model):
+    ratings = Ratings.from_frame(made("long"), item_features=made("items"))
+    return [
+        rows_of(ratings),
+        ratings.item_features["year"].tolist(),
+        rows_of(Ratings.from_dense(made("wide"))),
+        rows_of(read_predictions(made("long"))),
+        read_titles(made("items")).to_dict(),
+        GroupPredictor(model.layer, titles=made("items")).titles.tolist(),
+        KnownGroups.from_ids(made("members"), ratings, 2).members.tolist(),
+        model.predict(made("pairs"), asked).lower.tolist(),
+        model.predict(made("members"), asked, errors="mark").lower.tolist(),
+        model.recommend_many(group_lists(model.layer, made("members"), False)[0], 2).to_dict(
+            "list"
+        ),
+    ]
+
+
+def answers_from_columns(made, tables, ratings, model):
+    focus = Focus(items=made("some"), users=made("pair")).fit(ratings)
+    lists = list(zip(*tables["pairs"].values(), strict=True))
+    return [
+        model.recommend(made("pair"), exclude=made("asked"), candidates=made("some")).to_dict(),
+        model.predict(lists, made("asked")).lower.tolist(),
+        model.find_items(made("asked")),
+        (focus.row.tolist(), focus.col.tolist()),
+        rows_of(ratings.aligned_to(made("pair"), made("some"))[0]),
+    ]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_container_gives_the_same_answers(seed):
+    tables = drawn_tables(seed)
+    ratings = Ratings.from_frame(tables["long"])
+    model = fitted(ratings, 2)
+    lists = list(map(list, zip(*tables["pairs"].values(), strict=True)))
+    lower = model.predict(lists, tables["asked"]).lower.tolist()
+    title_of = dict(zip(tables["items"]["item"], tables["items"]["title"], strict=True))
+    first, second = tables["wide"]["user"]
+    expected = [
+        rows_of(ratings),
+        [int(title_of[item][5:]) for item in ratings.item_ids],
+        [[first, "Up", 4], [first, "Jaws", 2.5], [second, "Jaws", 5]],
+        [row[:3] for row in rows_of(ratings)],
+        title_of,
+        [title_of[item] for item in ratings.item_ids],
+        [ratings.user_ids.locate(members).tolist() for members in lists],
+        lower,
+        lower,
+        model.recommend_many(lists, 2).to_dict("list"),
+    ]
+    for make in TABLES.values():
+        found = answers_from_tables(
+            lambda key, make=make: make(tables[key]), tables["asked"], model
+        )
+        assert found == expected
+    expected = answers_from_columns(tables.get, tables, ratings, model)
+    for make in COLUMNS.values():
+        found = answers_from_columns(
+            lambda key, make=make: make(tables[key]), tables, ratings, model
+        )
+        assert found == expected
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Who": ["ann", "ben"], "Up": [4, None], "It": [2, 5]},
+        {"Runner": ["ann", "ben"], "Up": ["4 stars", None], "It": [2, 5]},
+        {"Up": [4, None], "It": [2, 5], "user_id": ["ann", "ben"]},
+        {"Film": ["Up", "It"], "ann": [4, 2], "ben": [None, 5]},
+    ],
+)
+def test_a_wide_frame_may_hold_its_ids_in_a_column(columns):
+    expected = [["ann", "Up", 4], ["ann", "It", 2], ["ben", "It", 5]]
+    assert rows_of(Ratings.from_dense(pl.DataFrame(columns))) == expected
+
+
+def test_a_bare_matrix_keeps_its_numbering():
+    matrix = np.array([[1.0, 2], [2, 3]])
+    assert rows_of(Ratings.from_dense(pl.DataFrame(matrix))) == rows_of(Ratings.from_dense(matrix))
+    pivot = pd.DataFrame(matrix, [7, 8], ["Up", "It"])
+    assert Ratings.from_dense(pa.Table.from_pandas(pivot)).user_ids == [7, 8]
+
+
+def test_titles_without_ids_are_not_matched_by_chance():
+    titles = pl.Series(["Up", "It"])
+    assert align_titles(titles, Ids([0, 1], "item")).tolist() == ["Up", "It"]
+    with pytest.raises(InputError, match="a frame with a column of ids"):
+        align_titles(titles, Ids([1, 2], "item"))
+    coded = pl.DataFrame({"code": [2, 1], "name": titles})
+    assert align_titles(coded, Ids([1, 2], "item")).tolist() == ["It", "Up"]
 
 
 LAYOUTS = {

@@ -3,6 +3,8 @@ import io
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import torch
 
@@ -65,12 +67,67 @@ MORNING = [seconds(2024, 3, 25, 9, 5), seconds(2024, 3, 1, 21, 5)]
         (["2024-03-25T09:05:00Z", "2024-03-01T22:05:00+01:00"], MORNING),
         (["3/25/2024 9:05:00 AM", "3/1/2024 9:05:00 PM"], MORNING),
         (["2024/03/25 10:05:00 AM GMT+1", "2024/03/01 10:05:00 PM GMT+1"], MORNING),
-        (["2024/03/25 9:05:00 AM EST", "2024/03/01 9:05:00 PM EST"], MORNING),
+        (["2024/03/25 4:05:00 AM EST", "2024/03/01 4:05:00 PM EST"], MORNING),
+        (["2024-03-25 10:05:00 CET", "2024-03-01 21:05:00.000 UTC"], MORNING),
+        (["Mon Mar 25 02:05:00 PDT 2024", "Fri, 01 Mar 2024 21:05:00 GMT"], MORNING),
+        (["25.03.2024 10:05 (CET)", "2024-03-01 22:05:00 +0100 CET"], MORNING),
+        (["2024-03-25 05:05 America/New_York", "2024-03-01T22:05+01:00[Europe/Paris]"], MORNING),
+        (["Mon Mar 25 2024 10:05:00 GMT+0100 (Central European Standard Time)"], MORNING[:1]),
+        (["Mar 25, 2024 at 2:35 PM UTC+5:30", "20240301T210500Z"], MORNING),
+        (pd.PeriodIndex(["2024-03-25", "2024-03-01"], freq="D"), MARCH),
+        (pd.PeriodIndex(["2024-03", None], freq="M"), [MARCH[1], np.nan]),
+        (pd.Categorical(pd.PeriodIndex(["2024-03"], freq="M")), MARCH[1:]),
+        ([int(MARCH[0]) * 10**3, 0], [MARCH[0], 0]),
+        ([int(time) * 10**6 for time in MARCH], MARCH),
+        ([int(time) * 10**9 for time in MARCH], MARCH),
+        ([20240325, 20240301], MARCH),
+        (["20240325090500", "202403012105"], MORNING),
+        ([str(MARCH[0]), "2024-03-01"], MARCH),
+        ([45376, 45352], [45376, 45352]),
         (["Mon Mar 25 02:05:00 -0700 2024", "Fri Mar 01 13:05:00 -0800 2024"], MORNING),
     ],
 )
 def test_times_as_people_write_them(load, times, expected):
     np.testing.assert_array_equal(load(frame_of(times)).times, expected)
+
+
+@pytest.mark.parametrize("load", [Ratings.from_frame, from_file])
+@pytest.mark.parametrize(
+    ("times", "expected", "message"),
+    [
+        ([int(MARCH[0]), int(MARCH[1]) * 1000], MARCH, "1709251200000 as milliseconds"),
+        ([int(MARCH[0]) * 10**9, int(MARCH[1]) * 10**6], MARCH, "nanoseconds"),
+        (["2024-03-25", "45352"], MARCH, "45352 as a spreadsheet's days"),
+        (["2024-03-25 09:05 IST", "2024-03-01 22:05 CET"], MORNING, "'IST' is ambiguous"),
+        (["2024-03-25 09:05 Mars/Gale"], MORNING[:1], "'Mars/Gale' is ambiguous or unknown"),
+        (["2024-03-25", "1 März", "2 März"], [MARCH[0], np.nan, np.nan], "2 .*'1 März'"),
+        ([MARCH[0], np.inf], [MARCH[0], np.nan], "'inf'"),
+    ],
+)
+def test_a_doubt_about_times_is_announced_once(load, times, expected, message):
+    with pytest.warns(ScmcWarning, match=message) as caught:
+        np.testing.assert_array_equal(load(frame_of(times)).times, expected)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("load", [Ratings.from_frame, from_file])
+def test_times_that_cannot_be_read_are_never_dropped_in_silence(load):
+    frame = frame_of(["week 9", "week 10"])
+    with pytest.warns(ScmcWarning, match="'week 9'.*unknown"):
+        assert load(frame).times is None
+    with pytest.raises(InputError, match=r"'week 9'.*time="):
+        load(frame, time="timestamp")
+
+
+@pytest.mark.parametrize(
+    "kind", [pa.timestamp("ms"), pa.timestamp("ns", "Asia/Tokyo"), pa.date32(), pa.date64()]
+)
+def test_arrow_times_in_any_unit(kind):
+    times = pa.array(map(int, MARCH), pa.timestamp("s")).cast(kind)
+    table = pa.table({"user": [1, 2], "item": [1, 1], "rating": [3, 4], "date": times})
+    for each in (table, pl.from_arrow(table), table.to_pandas(types_mapper=pd.ArrowDtype)):
+        assert Ratings.from_frame(each).times.tolist() == MARCH
+        assert Ratings([0, 1], [0, 0], [3, 4], (2, 1), times=each["date"]).times.tolist() == MARCH
 
 
 @pytest.mark.parametrize("load", [Ratings.from_frame, from_file])

@@ -3,11 +3,12 @@ import io
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
 
-from scmc_torch import read_features, read_groups, read_ratings
+from scmc_torch import read_features, read_groups, read_households, read_ratings
 from scmc_torch.errors import LimitError, ReadError, ScmcWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -68,6 +69,36 @@ def test_json(data):
     assert rows(data) == set(ROWS)
 
 
+FRAME = pd.DataFrame(ROWS, columns=["user", "item", "rating", "time"])
+ORIENTS = ["split", "records", "index", "columns", "table"]
+
+
+def json_forms(frame):
+    forms = [frame.to_json(orient=orient, indent=gap) for orient in ORIENTS for gap in (0, 1)]
+    return [*forms, json.dumps(frame.to_dict("list")), frame.to_json(orient="split", index=False)]
+
+
+def test_json_in_each_form_of_pandas():
+    for text in json_forms(FRAME):
+        assert rows(text) == set(ROWS)
+    assert rows(FRAME.iloc[:, :3].to_json(orient="values")) == {row[:3] for row in ROWS}
+    for text in json_forms(pd.DataFrame({"item": [7, 3], "year": [1995, 2001]})):
+        assert read_features(file(text))["year"].to_dict() == {7: 1995, 3: 2001}
+    for text in json_forms(pd.DataFrame({"group": list("xxy"), "user": list("abc")})):
+        assert read_households(file(text)) == {"x": ["a", "b"], "y": ["c"]}
+
+
+def test_json_with_an_object_for_each_user():
+    with pytest.warns(ScmcWarning, match="'ann', were taken for the rows"):
+        found = rows('{"ann": {"Up": 4, "It": 2}, "ben": {"Up": 5}}')
+    assert found == {("ann", "Up", 4), ("ann", "It", 2), ("ben", "Up", 5)}
+
+
+def test_lists_in_json_may_be_parted_in_two_ways():
+    groups = {"x": ["a", "b,c"], "y": ["d", "e"], "z": ["f|g"]}
+    assert read_households(file(json.dumps(groups))) == groups
+
+
 def test_long_and_mixed_ids_in_json_stay_whole():
     records = [{"user": 2**60 + n, "item": n, "rating": 1} for n in range(300)]
     assert {row[0] for row in rows(lines(records))} == {2**60 + n for n in range(300)}
@@ -111,6 +142,31 @@ def test_matrix_market(dense):
 MARKET = "%%MatrixMarket matrix coordinate real general\n%\n"
 
 
+@pytest.mark.parametrize(
+    ("kind", "four"), [("double", "+4.0e+00"), ("unsigned-integer", "4"), ("integer", "+4")]
+)
+def test_matrix_market_as_other_programs_write_it(kind, four):
+    assert rows(MARKET.replace("real", kind) + f"2 2 2\n1 1 {four}\n2 2 3") == {
+        (1, 1, 4),
+        (2, 2, 3),
+    }
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2 5 6\n1 9\n2 5 7\n",
+        "1,8,3,4\n2,3\n3,7,8,9,4\n",
+        "tea,jam\nham,egg,tea\njam,egg,tea,ham\nham",
+    ],
+)
+def test_lists_of_clicks_are_told_what_is_needed(text):
+    with pytest.raises(
+        ReadError, match=r"differ in length, as lists of clicks.*likes and dislikes"
+    ):
+        rows(text)
+
+
 def test_repeats_in_matrix_market_are_not_summed():
     with pytest.warns(ScmcWarning, match="1 repeated"):
         assert rows(MARKET + "2 2 2\n1 1 2\n1 1 5") == {(1, 1, 5)}
@@ -128,6 +184,7 @@ def test_repeats_in_matrix_market_are_not_summed():
             lines([{"a": "x", "b": "y", "c": "z"}]),
             "no user or item or rating column.*--rating-column\\)$",
         ),
+        ('{"user": [1, 2], "item": [1, 2], "rating": [3]}', "not all of one length"),
         ("[" * 10**5, "damaged JSON"),
         (BLOCKS + "7,good,1970-01-01", r"line 7 \('7,good,1970-01-01'\)"),
         (MARKET + "2 2 1\n1 1 4,5\n", r"line 4 \('1 1 4,5'\)"),
@@ -136,7 +193,7 @@ def test_repeats_in_matrix_market_are_not_summed():
         (MARKET + "2 2 99999999999\n1 1 4\n", "cannot hold"),
         (MARKET.replace("real", "complex") + "2 2 1\n1 1 4 1\n", "complex"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_a_bad_file_is_refused_with_its_own_line(data, message):
     with pytest.raises(ReadError, match=message):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 
-from scmc_torch import Ratings, read_ratings
+from scmc_torch import Ratings, inspect_ratings, read_ratings
 from scmc_torch.errors import InputError, ReadError, ScmcWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -175,6 +175,14 @@ def test_a_column_that_is_no_ratings_is_left_out_by_name(name, cells, position):
     with pytest.warns(ScmcWarning, match=f"skipped column '{name}'.*--skip-columns"):
         assert read(sheet.to_csv()) == EXPECTED
     assert read(sheet.to_csv(), skip_columns=name) == EXPECTED
+
+
+def test_every_skipped_column_of_numbers_is_named():
+    words = {f"Fact {letter}": list("wxyz") for letter in "abcdefghij"}
+    numbers = dict.fromkeys(["Age", "Year", "Zip", "Pages", "Price", "Rank", "Budget"], 900)
+    with pytest.warns(ScmcWarning, match=".*".join(numbers)):
+        report = inspect_ratings(io.StringIO(SHEET.assign(**words, **numbers).to_csv()))
+    assert report.reading["skipped columns"] == ", ".join([*words, *numbers])
 
 
 def test_rows_that_are_no_ratings():

@@ -212,7 +212,7 @@ def test_a_judgement_is_announced(text, expected, message):
         (gzip.compress(CLEAN.encode())[:-9], "cannot unpack"),
         (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), "2 files.*'a.csv', 'b.csv'"),
         (np.random.default_rng(0).bytes(2000), "binary"),
-        (FRAME.to_json(), "JSON of another shape"),
+        ('{\n"a": 1,\n"b": 2}', "JSON of another shape"),
         (b"\x80\x04cos\nsystem\n", "pickle"),
         ("%%MatrixMarket matrix coordinate\n3 3 1\n1 1 5", "Matrix Market"),
     ],
@@ -259,7 +259,9 @@ def test_bad_options_are_refused(options):
 def test_paths_and_streams(tmp_path):
     (tmp_path / "r.CSV.gz").write_text(CLEAN, "utf-8")  # the extension is not believed
     assert len(read_ratings(tmp_path / "r.CSV.gz")) == len(read_ratings(io.StringIO(CLEAN))) == 3
-    for path, message in ((tmp_path / "x", "no file"), (tmp_path, "cannot read"), ("\0", "read")):
+    (tmp_path / "empty").mkdir()
+    bad = {tmp_path / "x": "no file", tmp_path / "empty": "without any parts", "\0": "read"}
+    for path, message in bad.items():
         with pytest.raises(ReadError, match=message):
             read_ratings(path)
 

@@ -153,6 +153,16 @@ def test_advice_about_features_does_not_name_the_options_of_the_ratings():
         read_ratings(file("a,x,1"), item_features=file("x~1\ny~2"))
 
 
+def test_a_separator_that_strays_into_the_last_column():
+    text = "id\ttitle\tmaker\n1\tEmma\tOak\n2\tKim\tElm &\t Co\t\n3\tRoom\tAsh\n"
+    with pytest.warns(ScmcWarning, match="line 3.*extra cells"):
+        frame = read_features(file(text))
+    assert frame.to_dict("list") == {
+        "title": ["Emma", "Kim", "Room"],
+        "maker": ["Oak", "Elm &\t Co", "Ash"],
+    }
+
+
 def test_titles_with_commas_and_no_quotes():
     text = '1,2003,Up\n2,NULL,Yes, "Sir", Yes\n3,1997,It\n'
     assert read_titles(file(text)).to_dict() == {1: "Up", 2: 'Yes, "Sir", Yes', 3: "It"}
