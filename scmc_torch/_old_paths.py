@@ -15,7 +15,7 @@ MOVED = {
     "conformal.memorising": "checks.leak_statistics",
     "conformal.reopening": "calibration.recalibrate",
     "conformal.routes": "calibration.registry",
-    "conformal.set_aside": "calibration.held_out",
+    "conformal.set_aside": "calibration.set_aside",
     "conformal.weighting": "conformal.conformal_weights",
     "datasets": "reading.datasets",
     "devices": "_internal.devices",

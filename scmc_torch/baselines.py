@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from scmc_torch._internal.checks import check_alpha
 from scmc_torch.conformal.conformal_weights import TIE
 from scmc_torch.conformal.forecasts import as_forecast
+from scmc_torch.conformal.guarantee import Guarantee
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.region import Region
 from scmc_torch.data.groups import Groups
@@ -20,7 +21,8 @@ from scmc_torch.errors import InputError
 
 __all__ = ["BASELINES", "bonferroni", "gui", "unadjusted"]
 
-_NO_JOINT_GUARANTEE = "Each interval is calibrated alone. There is no guarantee for the group."
+
+_ONE_BY_ONE = ("strangers", "one by one")
 
 
 def _single_entries(groups: Groups) -> Groups:
@@ -30,7 +32,7 @@ def _single_entries(groups: Groups) -> Groups:
     return Groups(rows[:, None], cols)
 
 
-def _regrouped(single: Region, groups: Groups, alpha: float, guarantee: str) -> Region:
+def _regrouped(single: Region, groups: Groups, terms: Guarantee, alpha: float) -> Region:
     """The `[m · K, 1]` intervals of single entries as `[m, K]` regions of their groups."""
     shape = groups.rows.shape
 
@@ -42,18 +44,16 @@ def _regrouped(single: Region, groups: Groups, alpha: float, guarantee: str) -> 
     upper = single.upper.view(shape)
     threshold = single.threshold.view(shape).amax(1)
     groups = groups.to(center.device)
-    return Region(
-        center, lower, upper, threshold, threshold.isposinf(), groups, alpha, guarantee, test=test
-    )
+    ends = center, lower, upper, threshold, threshold.isposinf()
+    return Region(*ends, groups, alpha, str(terms), test=test, terms=terms)
 
 
 def unadjusted(
     layer: ConformalLayer, groups: Groups, alpha: float = 0.1, *, snap: bool = False
 ) -> Region:
     """Each member's own 1 − α interval. The group is covered less often than that."""
-    return _regrouped(
-        layer(_single_entries(groups), alpha, snap=snap), groups, alpha, _NO_JOINT_GUARANTEE
-    )
+    single = layer(_single_entries(groups), alpha, snap=snap)
+    return _regrouped(single, groups, layer.about.terms(alpha, _ONE_BY_ONE), alpha)
 
 
 def bonferroni(
@@ -72,8 +72,7 @@ def bonferroni(
         torch.Size([5, 3])
     """
     single = layer(_single_entries(groups), check_alpha(alpha) / groups.size, snap=snap)
-    guarantee = "A union bound. It is approximate, since it ignores that members share an item."
-    return _regrouped(single, groups, alpha, guarantee)
+    return _regrouped(single, groups, layer.about.terms(alpha, ("strangers", "union")), alpha)
 
 
 def gui(layer: ConformalLayer, groups: Groups, alpha: float = 0.1, *, snap: bool = False) -> Region:
@@ -106,7 +105,7 @@ def gui(layer: ConformalLayer, groups: Groups, alpha: float = 0.1, *, snap: bool
         unbounded=threshold.isposinf(),
         test=None,
     )
-    return _regrouped(single, groups, alpha, _NO_JOINT_GUARANTEE)
+    return _regrouped(single, groups, layer.about.terms(alpha, _ONE_BY_ONE), alpha)
 
 
 BASELINES = {"bonferroni": bonferroni, "unadjusted": unadjusted, "gui": gui}

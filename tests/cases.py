@@ -1,9 +1,13 @@
 """Small problems that several test files share."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
 from scmc_torch import Groups, Ratings, Split, calibrate
+from scmc_torch.calibration.bounds import bound
+from scmc_torch.rules.aggregate import Aggregate
 
 
 def zero(rows, cols):
@@ -56,3 +60,13 @@ def assert_same_regions(first, second):
         torch.testing.assert_close(
             getattr(first, name).cpu(), getattr(second, name).cpu(), rtol=0, atol=0, equal_nan=True
         )
+
+
+def as_calibrated(layer, groups, strategy, one_sided, snap=False):
+    """An aggregate's region at its thresholds, before any bound is lowered to suit its chance."""
+    region = layer.aggregate(groups, strategy, one_sided=one_sided, snap=snap)
+    scorer = Aggregate(layer.rule, strategy, one_sided)
+    forecast = layer.forecaster.forecast(groups.rows, groups.cols)
+    plain = bound(layer.registry, scorer, forecast, 0.1, snap)[0]
+    assert (region.lower <= plain.lower).all()
+    return replace(region, lower=plain.lower, slack=region.slack * snap)

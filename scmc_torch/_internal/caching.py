@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -11,34 +12,35 @@ __all__ = ["Cache"]
 Value = TypeVar("Value")
 
 
-class Cache:
-    """Keeps the `size` newest results. A copy starts empty, so its owner can be copied too."""
+class Cache(dict[Any, Any]):
+    """`cache[key]` is `make(key)`, made once. The `size` newest results are kept.
 
-    def __init__(self, size: int = 64) -> None:
+    Only a miss takes the lock, so a slow one delays no hit. A copy starts empty, so that its owner
+    can be copied too.
+    """
+
+    def __init__(self, make: Callable[[Any], Any] | None = None, size: int = 64) -> None:
+        self.make = make
         self.size = size
-        self._values: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
 
-    def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        """The result for a key. Only a miss takes the lock, so a slow one delays no hit."""
-        try:
-            return self._values[key]
-        except KeyError:
-            pass
+    def __missing__(self, key: Hashable) -> Any:
+        return self.get(key, partial(self.make, key))  # type: ignore[arg-type]
+
+    def get(self, key: Hashable, make: Callable[[], Value]) -> Value:  # type: ignore[override]
+        """The result for a key that has a way of its own to be made."""
+        if (value := super().get(key, self)) is not self:
+            return value
         with self._lock:
-            if key in self._values:
-                return self._values[key]
+            if (value := super().get(key, self)) is not self:
+                return value
             # What is kept must be usable in any mode, whichever one its first user was in.
             with torch.inference_mode(False), torch.no_grad():
                 value = make()
-            if len(self._values) >= self.size:
-                del self._values[next(iter(self._values))]
-            self._values[key] = value
+            if len(self) >= self.size:
+                del self[next(iter(self))]
+            self[key] = value
             return value
 
-    def clear(self) -> None:
-        with self._lock:
-            self._values = {}
-
-    def __reduce__(self) -> tuple[type, tuple[int]]:
-        return Cache, (self.size,)
+    def __reduce__(self) -> tuple[type, tuple[Any, int]]:
+        return Cache, (self.make, self.size)

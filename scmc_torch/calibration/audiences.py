@@ -16,10 +16,14 @@ from scmc_torch.calibration.known_cells import KnownCells
 from scmc_torch.conformal.conformal_weights import log_split_factor
 from scmc_torch.splits.cutting import Cutter
 from scmc_torch.splits.known_groups import KnownGroups
+from scmc_torch.splits.planning import Planner
 from scmc_torch.splits.pool import Cut
 
 __all__ = ["Audience", "Households", "Strangers", "SwapTerms"]
 
+
+_PROBED_GROUPS = 32
+"""How many known groups stand for all when a column's cost is estimated."""
 
 SwapTerms = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From `[k, m]` members and `[m]` columns to `[m]` log(odds / Q) and `[m]` 1 − W/δ: what groups
@@ -31,8 +35,9 @@ class Strangers:
 
     name = "strangers"
 
-    def __init__(self, cutter: Cutter, size: int) -> None:
+    def __init__(self, cutter: Cutter, size: int, planner: Planner | None = None) -> None:
         self.cutter = cutter
+        self.planner = planner or Planner(cutter)
         self.size = size
 
     def swap_terms(self, log_rate: Tensor | None) -> SwapTerms:
@@ -62,11 +67,11 @@ class Strangers:
 
     def log_cost(self, most_groups: float) -> Tensor:
         """`[n_cols]`: a query's log weight against its column's, at so many groups a column."""
-        return self.cutter.at_most(self.size, most_groups * self.size).log_cost
+        return self.planner.at_most(self.size, most_groups * self.size).log_cost
 
     def cut(self, columns: Tensor, most_groups: float) -> Cut:
-        log_rate = self.cutter.at_most(self.size, most_groups * self.size).log_rate
-        return self.cutter.cut(self.size, log_rate, columns)
+        log_rate = self.planner.at_most(self.size, most_groups * self.size).log_rate
+        return self.cutter.cut(self.size, log_rate, gather(columns, self.cutter.pool.cols))
 
     def sample(self, count: int) -> Tensor:
         """`[k, count]` members of typical groups."""
@@ -118,12 +123,12 @@ class Households:
         return nothing, nothing
 
     def log_cost(self, most_groups: float) -> Tensor:
-        members = self.sample(32)
+        members = self.sample(_PROBED_GROUPS)
         costs = []
         for cols in torch.arange(self.cutter.design.shape[1], device=members.device).split(1 << 10):
-            grid = members.repeat_interleave(len(cols), 1), cols.repeat(32)
+            grid = members.repeat_interleave(len(cols), 1), cols.repeat(_PROBED_GROUPS)
             log_ratio = self._terms(self.cells.cut.log_rate, *grid)[0]
-            costs.append(log_ratio.view(32, -1).exp().nanmean(0).log())
+            costs.append(log_ratio.view(_PROBED_GROUPS, -1).exp().nanmean(0).log())
         log_cost = torch.cat(costs) - math.log(len(self.positions) * self.cells.pooled_chance)
         return log_cost.nan_to_num(math.inf, math.inf)
 

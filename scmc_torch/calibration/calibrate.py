@@ -12,10 +12,10 @@ from torch import Tensor
 from scmc_torch._internal.checks import as_tensor
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.randomness import derive_seed
-from scmc_torch.calibration.held_out import Record, SetAside
 from scmc_torch.calibration.known_cells import KnownEvidence
-from scmc_torch.checks.holdout_checks import holdout_doubts, unevenness
-from scmc_torch.checks.leaks import find_leak
+from scmc_torch.calibration.set_aside import Record, SetAside
+from scmc_torch.checks.all_checks import run_checks
+from scmc_torch.checks.findings import LEAK
 from scmc_torch.completer import Model, model_device, predict_entries
 from scmc_torch.conformal.conformal_weights import ConformalWeights
 from scmc_torch.conformal.forecasts import check_finite, model_outputs
@@ -23,18 +23,13 @@ from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.metadata import LayerMetadata
 from scmc_torch.data.pattern import Pattern, entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.errors import InputError, ModelError, warn
+from scmc_torch.errors import InputError, ModelError
 from scmc_torch.rules import Evidence, Rule, as_rule
 from scmc_torch.splits.split import Split
 from scmc_torch.splits.with_pool import resplit
 from scmc_torch.weights.sampling_model import SamplingModel
 
 __all__ = ["assemble", "calibrate"]
-
-_LEAK_SAMPLE = 50_000
-_UNEVEN = "the sampling weights were left uniform, though who rates what is {} uneven"
-_SOMEWHAT_UNEVEN = 0.3
-_PLAINLY_UNEVEN = 0.65
 
 
 def calibrate(
@@ -78,31 +73,18 @@ def calibrate(
         raise ModelError(
             f"a model must be callable as model(rows, cols), got {type(model).__name__}"
         )
-    flaws, doubts = [], []
     unweighted = split.design is None and sampling_weights is None and test_weights is None
-    spread = unevenness(split.ratings) if unweighted else 0
-    if spread > _PLAINLY_UNEVEN:
-        flaws.append(_UNEVEN.format("plainly"))
-        warn(
-            f"{flaws[0]}, so regions have no guarantee; use pooled_split, or pass "
-            "sampling_weights='estimate' ('uniform' if you know better)"
-        )
-    elif spread > _SOMEWHAT_UNEVEN:
-        doubts.append(_UNEVEN.format("somewhat"))
     split = _weighted(split, sampling_weights, test_weights)
-    about = _about(split)
-
+    findings = run_checks(model, split, unweighted=unweighted, holdout=split.given_holdout)
+    about = replace(
+        _about(split),
+        leaked=any(found.check == LEAK and found.outcome == "flaw" for found in findings),
+        flaws=tuple(found.detail for found in findings if found.outcome == "flaw"),
+        doubts=tuple(found.detail for found in findings if found.outcome == "doubt"),
+        findings=findings,
+    )
     with on_cpu():
         rule = copy.deepcopy(rule).cpu().fit(_evidence(model, split, holdout)).cpu().eval()
-    if leak := _leak(model, split, about):
-        warn(
-            f"{leak}, so its regions will be too narrow and have no guarantee; train a new model "
-            "without the ratings that are set aside"
-        )
-        flaws.append(leak)
-    about = replace(
-        about, leaked=bool(leak), flaws=tuple(flaws), doubts=(*doubts, *holdout_doubts(split))
-    )
     key = torch.tensor(derive_seed(seed, "members"), device="cpu")
     return assemble(model, split, rule, about, key)
 
@@ -130,18 +112,20 @@ def _about(split: Split) -> LayerMetadata:
         grid = float(levels[0]), float(levels[-1] - levels[0]) / (len(levels) - 1)
     estimated = split.design.sampling.estimated
     ids = ratings.user_ids, ratings.item_ids
-    return LayerMetadata(*ids, ratings.scale, grid, estimated, False, split.holdout_kind)
+    scale = ratings.scale
+    if (
+        scale is None
+        and ratings._scale == "auto"
+        and 0 <= ratings.values.min() < ratings.values.max()
+    ):
+        scale = 0.0, math.inf  # amounts, such as hours played
+    return LayerMetadata(*ids, scale, grid, estimated, False, split.holdout_kind)
 
 
 def _predict(model: Model, rows: Tensor, cols: Tensor, about: LayerMetadata) -> Tensor:
     predictions = predict_entries(model, rows, cols)
     check_finite(predictions[:, None, None], rows[:, None], cols, about.name)
     return predictions
-
-
-def _leak(model: Model, split: Split, about: LayerMetadata) -> str | None:
-    rows, cols, values = (side[:: -(-len(side) // _LEAK_SAMPLE)] for side in split.set_aside())
-    return find_leak(model, split.train, rows, cols, values, _predict(model, rows, cols, about))
 
 
 def _evidence(model: Model, split: Split, holdout: tuple[Ratings, Tensor] | None) -> Evidence:

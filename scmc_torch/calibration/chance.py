@@ -1,8 +1,11 @@
-"""The chance that every member rates an item at least so highly. It is measured, not guaranteed.
+"""The chance that a group's aggregate reaches a rating. It is measured, not guaranteed.
 
-The rule's law of the lowest rating gives raw log odds. A logistic regression on the calibration
-groups (Platt scaling) then mends what that law gets wrong, such as members' errors going together.
-It also knows how the members' ratings in the pool lean, which the model was not allowed to learn.
+The rule's law gives raw log odds. To those is added how the members' ratings in the pool lean,
+which the model was not allowed to learn. An increasing link, learned on held-out groups, then mends
+what the law gets wrong: too much confidence at the top, or errors that go together.
+
+The scale is divided at some knots into bands, each with its own link. A chance is never more than
+that of any knot below it, so it falls as the rating rises.
 """
 
 import math
@@ -11,155 +14,174 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import pad
 
-from scmc_torch._internal.buffers import gather
+from scmc_torch._internal.buffers import BufferModule, expect, gather
+from scmc_torch._internal.caching import Cache
 from scmc_torch._internal.checks import quote
-from scmc_torch.calibration.registry import Part, Routes, either
-from scmc_torch.calibration.scored_groups import Calibration
-from scmc_torch.completer import predict_entries
-from scmc_torch.conformal.metadata import LayerMetadata
-from scmc_torch.data.pattern import key_entries
 from scmc_torch.errors import InputError
-from scmc_torch.rules import Rule
-from scmc_torch.rules.aggregate import Alike
-from scmc_torch.rules.laws import Law
-from scmc_torch.rules.learning import minimise
+from scmc_torch.rules.laws import LatticeLaw, Law
 
-__all__ = ["chances", "check_rating", "cut_point"]
+__all__ = ["NODES", "Axis", "Chance", "Links", "check_rating", "hats"]
 
-_HEAVIEST = 0.98
-"""The quantile at which the groups' weights are capped, since a few would otherwise decide."""
-_PRIOR_SPREAD = 0.5
-_PRIOR_RATINGS = 3
-_LARGEST_POOL = 300_000
-"""A larger pool is a small share of the ratings, and not worth predicting for its leans."""
-
-
-class Platt(NamedTuple):
-    """Calibrated log odds = intercept + slope · raw log odds + lean · the members' mean lean."""
-
-    intercept: float
-    slope: float
-    lean: float = 0.0
-
-
-class Leans(NamedTuple):
-    """How far each user's mean would move if the model took in their ratings in the pool.
-
-    Attributes:
-        sums: `[n_rows]` sums of their errors there.
-        counts: `[n_rows]` numbers of all their ratings, and a few more for the prior.
-    """
-
-    sums: Tensor
-    counts: Tensor
-
-
-def _leans(routes: Routes) -> Leans | None:
-    def make() -> Leans | None:
-        if routes.set_aside is None or len(routes.set_aside.pool) > _LARGEST_POOL:
-            return None
-        pool, pattern = routes.set_aside.pool, routes.pattern
-        errors = pool.values - predict_entries(routes.forecaster.model, pool.rows, pool.cols)
-        sums = errors.new_zeros(pattern.n_rows).index_add_(0, pool.rows, errors.nan_to_num(0, 0, 0))
-        counts = key_entries(pattern.keys, pattern.n_rows)[0].bincount(minlength=pattern.n_rows)
-        return Leans(sums, counts + _PRIOR_RATINGS)
-
-    return routes.cache.get("leans", make)
+NODES = (-6.0, 0.0, 2.0, 6.0)
+"""The raw log odds at which a link may bend. The bend at 2, a chance of 0.88, is where bounds are
+decided. Beyond ±6 there are too few surprises to learn from, and the slope is 1."""
+_ON_A_LEVEL = 1e-6
+"""In steps. It covers levels that are only even to single precision."""
+_HAIR = 1e-9
+"""Log odds to spare, so that rounding never leaves a supported value's chance short."""
 
 
 def check_rating(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
+    """A number that is not NaN. `True` and `False` are the ratings 1 and 0."""
+    if not isinstance(value, numbers.Real) and getattr(value, "shape", None) == ():
+        value = value.item()
+    if not isinstance(value, numbers.Real) or math.isnan(value):
         raise InputError(f"{name} must be a rating, got {quote(value)}")
     return float(value)
 
 
-def cut_point(about: LayerMetadata, at_least: float) -> float:
-    """The value to exceed: on a grid, halfway down from the lowest level that counts."""
-    if about.grid is None or math.isinf(at_least):
-        return at_least
-    start, step = about.grid
-    return start + (math.ceil((at_least - start) / step - 1e-6) - 0.5) * step
+class Axis(NamedTuple):
+    """The values that an aggregate can take.
+
+    Attributes:
+        low: The bottom of the scale, or −∞.
+        high: Its top, or +∞.
+        grid: The ratings' lowest level and step, if they sit on a grid.
+        pieces: Into how many pieces the aggregate divides that step.
+    """
+
+    low: float
+    high: float
+    grid: tuple[float, float] | None
+    pieces: int
+
+    def steps(self, value: Any) -> Any:
+        """How many of the aggregate's steps a value lies above the lowest level."""
+        assert self.grid is not None
+        return (value - self.grid[0]) * (self.pieces / self.grid[1])
+
+    def level(self, steps: Any) -> Any:
+        """The inverse of `steps`, rounded as a mean of whole ratings is."""
+        assert self.grid is not None
+        return (steps * self.grid[1] + self.grid[0] * self.pieces) / self.pieces
+
+    def cut_point(self, at_least: float) -> float:
+        """The value to exceed: on a grid, halfway down from the lowest level that counts."""
+        if self.grid is None or math.isinf(at_least):
+            return at_least
+        return float(self.level(math.ceil(self.steps(at_least) - _ON_A_LEVEL) - 0.5))
+
+    def inward(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """Bounds rounded inward. An interval between two levels has nothing to round to."""
+        if self.grid is None:
+            raise InputError("snap needs ratings that sit on a grid, such as stars")
+        low = self.level(torch.ceil(self.steps(lower) - _ON_A_LEVEL))
+        high = self.level(torch.floor(self.steps(upper) + _ON_A_LEVEL))
+        holds = low <= high
+        ends = low.where(holds, lower), high.where(holds, upper)
+        return ends[0].clamp_(self.low, self.high), ends[1].clamp_(self.low, self.high)
 
 
-def _fit(
-    calibration: Calibration | None,
-    rule: Rule,
-    point: float,
-    leans: Leans | None,
-    alike: Alike | None,
-) -> Platt:
-    if calibration is None:
-        return Platt(0.0, 1.0)
-    forecast, values = calibration.forecast, calibration.values
-    errors = values - forecast.center
-    typical_error = max(float(errors.square().mean().sqrt()), 1e-300)
-    laws = (rule.law(forecast.take(part), "least_misery") for part in calibration.parts())
-    raw = torch.cat([law.log_odds_above(point) for law in laws]).cpu()
-    # A rule with no distribution gives odds in the units of the ratings.
-    unit = typical_error if rule.moments(forecast.take(slice(1))) is None else 1.0
-    raw = (raw / unit).clamp(-30, 30)
-    lean = torch.zeros_like(raw)
-    if leans is not None:  # without the group's own ratings, as a query's lean is
-        others = (gather(leans.sums, forecast.rows) - errors) / (
-            gather(leans.counts, forecast.rows) - 1
-        )
-        lean = others.mean(1).cpu() / typical_error
-    if alike is not None:
-        values = alike.imitate(forecast.center, values)
-    reached = (values.amin(1) >= point).double().cpu()
-
-    weights = calibration.search.other_column_weight.cpu()
-    weights = weights.clamp(max=weights[weights > 0].quantile(_HEAVIEST) if weights.any() else 1)
-    weights = weights * (weights.sum() / weights.square().sum()).nan_to_num()  # to effective size
-    # The prior is that the raw odds are right, and that a lean shifts them as an error would.
-    expected_lean = 1.7 * math.sqrt(values.shape[1])
-    start = raw + expected_lean * lean
-    features = _PRIOR_SPREAD * torch.stack([torch.ones_like(raw), raw / 2, 2 * lean], 1)
-
-    def loss(theta: Tensor) -> Tensor:
-        log_odds = start + features @ theta
-        return weights @ (softplus(log_odds) - reached * log_odds)
-
-    def derivatives(theta: Tensor) -> tuple[Tensor, Tensor]:
-        chance = (start + features @ theta).sigmoid()
-        curvature = (features.T * (weights * chance * (1 - chance))) @ features
-        return features.T @ (weights * (chance - reached)), curvature
-
-    theta = (_PRIOR_SPREAD * minimise(loss, derivatives, 3, tolerance=1e-4)).tolist()
-    slope = max(1 + theta[1] / 2, 0.05) / unit
-    return Platt(theta[0], slope, (expected_lean + 2 * theta[2]) / typical_error)
+def hats(log_odds: Tensor) -> Tensor:
+    """`[..., 4]` weights of the `NODES` that interpolate between them."""
+    nodes = log_odds.new_tensor(NODES)
+    passed = ((log_odds[..., None] - nodes[:-1]) / nodes.diff()).clamp_(0, 1)
+    return -pad(pad(passed, (1, 0), value=1), (0, 1)).diff()
 
 
-def chances(routes: Routes, rule: Rule, law: Law, members: Tensor, at_least: float) -> Tensor:
-    """`[m]` chances for `[k, m]` members, from the law of their lowest rating."""
-    about, size = routes.about, len(members)
-    low, high = about.scale or (-math.inf, math.inf)
-    if at_least <= low or at_least > high or at_least == math.inf:
-        return torch.full_like(members[0], at_least <= low, dtype=torch.float64)
-    point = cut_point(about, at_least)
-    raw = law.log_odds_above(point)
+class Links(BufferModule):
+    """What was learned for one kind of group and one strategy.
 
-    leans = _leans(routes)
+    Attributes:
+        knots: `[J]` increasing upper ends of the bands. Past the last one, its link goes on.
+        table: `[J, 4]` each link's increasing log odds at the `NODES`.
+        scales: What the raw log odds, and the members' summed leans, are multiplied by.
+    """
 
-    def scaled(part: Part, known: bool) -> tuple[Tensor]:
-        def fit() -> Platt:
-            audience = routes.households(size) if known else None
-            if audience is not None:
-                return _fit(routes.cells(audience), rule, point, leans, None)
-            alike = routes.known.alike if known and routes.known else None
-            return _fit(routes.groups(size)[0], rule, point, leans, alike)
+    saved = ("knots", "table", "scales")
 
-        platt = routes.small_results.get(("chance", size, point, known), fit)
-        log_odds = (raw[part] * platt.slope).add_(platt.intercept)
-        if leans is not None:
-            rows = members[:, part]
-            lean = gather(leans.sums, rows).div_(gather(leans.counts, rows)).mean(0)
-            log_odds.add_(lean, alpha=platt.lean)
-        return (log_odds.sigmoid_(),)
+    def __init__(self, knots: Tensor, table: Tensor, scales: Tensor) -> None:
+        super().__init__()
+        self.knots = expect(knots, "knots", None)
+        self.table = expect(table, "table", len(knots), len(NODES))
+        self.scales = expect(scales, "scales", 2)
+        if not len(knots) or (knots.diff() <= 0).any() or (table.diff() <= 0).any():
+            raise InputError("the links of a chance must increase")
 
-    known = routes.is_known(members)
-    if known is None:
-        return scaled(slice(None), False)[0]
-    return either(known, lambda part: scaled(part, True), lambda part: scaled(part, False))[0]
+
+class Chance:
+    """Chances for one kind of group and one strategy, and the highest value that they support.
+
+    Args:
+        leans: `[n_rows]` how far each user's mean would move with their ratings in the pool.
+    """
+
+    def __init__(self, links: Links, axis: Axis, leans: Tensor | None) -> None:
+        self.axis = axis
+        self.table = links.table
+        self.knots = links.knots[:, None]
+        self.knot_list = links.knots.tolist()
+        self.per_raw, per_lean = links.scales.tolist()
+        self.leans = None if leans is None else leans * (per_lean / self.per_raw)
+        self.band_ends = pad(pad(links.knots, (1, 0), value=-math.inf), (0, 1), value=math.inf)
+        self._needs = Cache(self._need)
+
+        # If a knot lies below each level but the lowest, counting knots finds the level.
+        self.levels = None
+        n_knots = len(self.knot_list)
+        if axis.grid is not None and abs(axis.steps(axis.high) - n_knots) < 0.5:
+            self.levels = axis.level(torch.arange(n_knots + 1).to(links.knots))
+            self.levels[0] = axis.low
+
+    def _lean(self, members: Tensor) -> Tensor | float:
+        return 0.0 if self.leans is None else gather(self.leans, members).sum(0)
+
+    def at_least(self, law: Law, members: Tensor, rating: float) -> Tensor:
+        """`[m]` chances of reaching a rating, for `[k, m]` members whose aggregate has this law."""
+        if rating <= self.axis.low or rating > self.axis.high or rating == math.inf:
+            return torch.full_like(members[0], rating <= self.axis.low, dtype=torch.float64)
+        point = self.axis.cut_point(rating)
+        below = [knot for knot in self.knot_list if knot < point]
+        bands = [*range(len(below)), min(len(below), len(self.knot_list) - 1)]
+        raw = law.log_odds_above(self.knots.new_tensor([*below, point])[:, None])
+        raw = raw.add_(self._lean(members)).mul_(self.per_raw)
+        within = (hats(raw) * self.table[bands, None]).sum(2)
+        return (within + raw - raw.clamp(NODES[0], NODES[-1])).amin(0).sigmoid_()
+
+    def _need(self, alpha: float) -> Tensor:
+        """`[J, 1]`: the raw log odds, lean included, at which each link gives 1 − α."""
+        wanted = math.log((1 - alpha) / alpha) + _HAIR
+        table = self.table
+        passed = ((wanted - table[:, :-1]) / table.diff()).clamp_(0, 1)
+        beyond = (wanted - table[:, :1]).clamp(max=0) + (wanted - table[:, -1:]).clamp(min=0)
+        within = (passed * table.new_tensor(NODES).diff()).sum(1, keepdim=True)
+        return (NODES[0] + within + beyond) / self.per_raw
+
+    def supported(self, law: Law, members: Tensor, alpha: float) -> Tensor:
+        """`[m]`: the highest values whose chance `at_least` is 1 − α or more."""
+        axis, levels = self.axis, self.levels
+        need = self._needs[alpha] - self._lean(members)
+        if levels is not None and _has_points(law, axis, levels.shape[0]):
+            passes = law.below[1:-1].logit().add_(need) <= 0  # type: ignore[union-attr]
+        else:
+            passes = law.log_odds_above(self.knots) >= need
+        band = passes.cumprod(0).sum(0)
+        if levels is not None:
+            return levels.index_select(0, band)
+
+        need = need.expand_as(passes).gather(0, band.clamp(max=len(need) - 1)[None])[0]
+        ends = gather(self.band_ends, band), gather(self.band_ends[1:], band)
+        value = law.exceeded_with(need).clamp(*ends)
+        if axis.grid is not None:
+            value = axis.level(torch.floor(axis.steps(value) + 0.5 + _ON_A_LEVEL))
+        return value.clamp_(axis.low, axis.high)
+
+
+def _has_points(law: Law, axis: Axis, count: int) -> bool:
+    """Whether a law's points are the levels, so that its table needs no interpolation."""
+    if not isinstance(law, LatticeLaw) or isinstance(law.start, Tensor):
+        return False
+    last = law.start + law.step * (count - 1)
+    return law.scores.shape[0] == count and abs(law.start - axis.low) + abs(last - axis.high) < 1e-9

@@ -1,42 +1,198 @@
-"""What a layer keeps so that it can calibrate again without training."""
+"""Ratings that a model has not seen, with its forecasts of them.
+
+A pool, a holdout, assigned ratings and folds all give a `Pooled` set. The paper's split, the
+balanced one and files of format 1 give the `HeldOut` that it extends, which has only its groups of
+K. Nothing else asks whether there is a pool.
+"""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from scmc_torch._internal.buffers import BufferModule, expect
+from scmc_torch._internal.buffers import BufferModule, gather
 from scmc_torch.calibration.known_cells import KnownEvidence
-from scmc_torch.splits.pool import Pool
+from scmc_torch.calibration.scored_groups import Calibration, Filler
+from scmc_torch.calibration.set_aside import Record, SetAside
+from scmc_torch.conformal.conformal_weights import ConformalWeights
+from scmc_torch.conformal.forecasts import Forecaster, as_forecast
+from scmc_torch.conformal.search import QuantileSearch
+from scmc_torch.data.groups import Groups
+from scmc_torch.data.pattern import entry_keys
+from scmc_torch.errors import InputError
+from scmc_torch.rules import Forecast
+from scmc_torch.splits.cutting import Cutter
+from scmc_torch.splits.planning import CutPlan, Planner
+from scmc_torch.splits.pool import Cut
 
-__all__ = ["Record", "SetAside"]
+__all__ = ["Decisions", "HeldOut", "Pooled"]
+
+Decision = TypeVar("Decision", bound=BufferModule | None)
 
 
-class SetAside(BufferModule):
-    """The pool, and what was decided or learned from it at the fit.
+class Decisions:
+    """What has been decided for a layer, by name. A model file keeps it.
 
-    Attributes:
-        rare: `[n_cols]` flags of the columns where groups of K use single entries, if any do.
-        known: The groups that were known in advance, if any.
+    Each decision follows from the layer alone, so making it late gives what making it early would.
     """
 
-    saved = ("pool", "rare", "known")
+    def __init__(self, made: dict[str, Any], device: torch.device) -> None:
+        self.made = made
+        self.device = device
 
-    def __init__(self, pool: Pool, rare: Tensor | None, known: KnownEvidence | None) -> None:
-        super().__init__()
-        self.pool = pool
-        self.rare = (
-            None if rare is None else expect(rare, "rare", len(pool.expected), dtype=torch.bool)
+    def get(self, name: str, decide: Callable[[], Decision]) -> Decision:
+        if name not in self.made:
+            self.made[name] = decide()
+            return self.made[name]
+        made = self.made[name]
+        return made if made is None else copy.deepcopy(made).to(self.device)
+
+
+class HeldOut:
+    """n groups of K, which answer for a smaller query once it is filled up to K.
+
+    Args:
+        search: The groups' weights.
+        forecaster: The model, with its outputs for them.
+        values: `[n, K]` their ratings.
+        decisions: The layer's.
+        fill: Extends a query's members to K.
+    """
+
+    pooled: "Pooled | None" = None
+    known: KnownEvidence | None = None
+
+    def __init__(
+        self,
+        search: QuantileSearch,
+        forecaster: Forecaster,
+        values: Tensor,
+        decisions: Decisions,
+        fill: Filler | None = None,
+    ) -> None:
+        self.search = search
+        self.design = search.weighting.design
+        self.forecaster = forecaster
+        self.decisions = decisions
+        self.fill = fill
+        weighting = search.weighting
+        self.main = Cut(weighting.rows, weighting.cols, values, weighting.eligible, None)
+
+    def need_pool(self, what: str) -> "Pooled":
+        """This set, if it can be cut again. `what` is the job that needs that."""
+        if self.pooled is None:
+            raise InputError(
+                f"{what} needs a pool, which a structured or balanced split and a file of format 1 "
+                "do not have; fit again with the defaults"
+            )
+        return self.pooled
+
+    def entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows, columns and ratings of all that may calibrate."""
+        return *Groups(self.main.rows, self.main.cols).entries(), self.main.values.flatten()
+
+    def forecast(self, rows: Tensor, cols: Tensor) -> Forecast:
+        """That of `[m, k]` held-out rows in `[m]` columns, by a model that has not seen them."""
+        # What is made from it is kept, so it must not come from a model that has changed.
+        self.forecaster.check_unchanged()
+        return self.forecaster.forecast(rows, cols)
+
+    def groups(self, size: int) -> Calibration | None:
+        """The calibration for strangers of a size, if there is any such group."""
+        forecast = self.forecaster.calibration(size)
+        return Calibration(self.search, forecast, self.main.values[:, :size], self.fill)
+
+    def rare(self, size: int) -> Tensor | None:
+        """`[n_cols]` flags of the columns that are too rare for groups of a size, if any are."""
+        return None
+
+    def sample(self, size: int, count: int) -> Cut:
+        """About `count` groups at most, of a size or larger, to learn from."""
+        return self.main.take(
+            torch.arange(min(count, len(self.main)), device=self.main.cols.device)
         )
-        self.known = known
 
 
-class Record:
-    """Every rating, in the order of the layer's pattern. It stays on the CPU.
+class Pooled(HeldOut):
+    """A pool, which is cut into groups for whatever is asked.
 
-    Attributes:
-        values: `[n]` ratings.
-        withheld: `[n]` flags of those that the completer must never see.
+    Args:
+        n_newcomers: The rows at the end that came after the fit. The rest is as in `HeldOut`.
     """
 
-    def __init__(self, values: Tensor, withheld: Tensor) -> None:
-        self.values = expect(values, "the ratings", None)
-        self.withheld = expect(withheld, "withheld", len(values), dtype=torch.bool)
+    def __init__(
+        self,
+        search: QuantileSearch,
+        forecaster: Forecaster,
+        values: Tensor,
+        decisions: Decisions,
+        set_aside: SetAside,
+        record: Record,
+        n_newcomers: int,
+    ) -> None:
+        super().__init__(search, forecaster, values, decisions)
+        self.pooled = self
+        self.set_aside = set_aside
+        self.record = record
+        self.pool = set_aside.pool
+        self.known = set_aside.known
+        self.tuning = set_aside.tuning
+        self.was_trained_on = set_aside.out_of_fold is not None
+        self.cutter = Cutter(self.pool, self.design, search.weighting.split_design, n_newcomers)
+        self.planner = Planner(self.cutter, self.tuning)
+
+    def entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.pool.rows, self.pool.cols, self.pool.values
+
+    @cached_property
+    def _keys(self) -> Tensor:
+        return entry_keys(self.pool.rows, self.pool.cols, self.design.shape[0])
+
+    def forecast(self, rows: Tensor, cols: Tensor) -> Forecast:
+        if self.set_aside.out_of_fold is None:
+            return super().forecast(rows, cols)
+        wanted = entry_keys(rows, cols[:, None], self.design.shape[0]).contiguous()
+        places = torch.searchsorted(self._keys, wanted)
+        return as_forecast(rows, cols, gather(self.set_aside.out_of_fold, places))
+
+    def plan(self, size: int) -> CutPlan:
+        """How groups of a size below K are cut."""
+        return self.decisions.get(f"cut {size}", lambda: self.planner.plan(size))
+
+    def singles_rate(self) -> Tensor | None:
+        """The log λ at which single entries of rare columns are cut."""
+        plan = self.decisions.get("cut singles", lambda: CutPlan(self.planner.even(1).log_rate))
+        return plan.log_rate
+
+    def rare(self, size: int) -> Tensor | None:
+        return self.set_aside.rare if size == self.search.weighting.size else self.plan(size).rare
+
+    def groups(self, size: int) -> Calibration | None:
+        if size < self.search.weighting.size:
+            cut = self.cutter.cut(size, self.plan(size).log_rate, n_groups=self.pool.n_groups)
+            return self.calibrated(cut, size)
+        if not self.was_trained_on:
+            return super().groups(size)
+        forecast = self.forecast(self.main.rows, self.main.cols)
+        return Calibration(self.search, forecast, self.main.values)
+
+    def singles(self, size: int, rare: Tensor) -> Calibration | None:
+        """The calibration for the members of groups of this size, in the `rare` columns."""
+        cut = self.cutter.cut(1, self.singles_rate(), gather(rare, self.pool.cols))
+        return self.calibrated(cut, size)
+
+    def calibrated(self, cut: Cut, least_missing: int) -> Calibration | None:
+        """The groups of a cut, with the paper's weights."""
+        if not len(cut):
+            return None
+        assert cut.eligible is not None
+        draw = cut.rows, cut.cols, cut.eligible, cut.log_rate
+        weighting = ConformalWeights(self.design, *draw, self.cutter.split_design, least_missing)
+        return Calibration(QuantileSearch(weighting), self.forecast(cut.rows, cut.cols), cut.values)
+
+    def sample(self, size: int, count: int) -> Cut:
+        cut = self.cutter.cut(size, self.pool.log_group_rate, n_groups=count)
+        return cut if len(cut) else super().sample(size, count)

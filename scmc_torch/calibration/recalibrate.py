@@ -13,19 +13,10 @@ from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import entry_keys, find_keys, key_entries
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.data.scale import Scale
-from scmc_torch.errors import InputError
 from scmc_torch.splits.split import Split
 from scmc_torch.splits.with_pool import resplit
 
-__all__ = ["need_pool", "ratings_of", "recalibrate", "sorted_ratings", "split_of"]
-
-
-def need_pool(layer: ConformalLayer, what: str) -> None:
-    if layer.set_aside is None or layer.record is None:
-        raise InputError(
-            f"{what} needs a pool, which a structured or balanced split and a file of format 1 do "
-            "not have; fit again with the defaults"
-        )
+__all__ = ["ratings_of", "recalibrate", "sorted_ratings", "split_of"]
 
 
 @on_cpu()
@@ -82,7 +73,7 @@ def recalibrate(
     layer: ConformalLayer, split: Split | None, size: int, test_weights: Any, selection_bias: Any
 ) -> tuple[ConformalLayer, Split]:
     """The same model, rule and pool, for another size, other test weights or another bias."""
-    need_pool(layer, "calibrating again")
+    layer.registry.held_out.need_pool("calibrating again")
     layer.forecaster.check_unchanged(thorough=True)
     split = split_of(layer) if split is None or split.pool is None else split
     split = resplit(split, size, test_weights=test_weights, selection_bias=selection_bias)

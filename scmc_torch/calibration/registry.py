@@ -1,296 +1,238 @@
 """Which calibration answers which query.
 
-| Query | Calibrated on |
-|---|---|
-| A known group, whose size has enough cells | The items that whole known groups rated |
-| Another known group, for an aggregate | Strangers, with errors made to correlate as its do |
-| Strangers, on a rare item | Single entries of the rare items, at α / k |
-| Strangers otherwise | Groups of their size, cut from the pool |
-| Any, if there is no pool | The groups of K, with the query filled up to K |
+A query's **route** says whose groups speak for it. With its size and its target, that gives a
+`QueryKind`, and each kind has one calibration, which is made when it is first needed.
 
-Each calibration is made when it is first needed, and kept.
+| Route | The members | Audience |
+|---|---|---|
+| `strangers` | Anyone, if no groups are known | Strangers |
+| `other` | Not one of the known groups | Strangers |
+| `known` | A known group, whose size has enough cells | Known |
+| `pairs` | Another known group | Strangers, with errors made to correlate as its pairs' do |
+| `unmeasured` | The same, if there are too few pairs | Strangers |
 """
 
-from collections.abc import Callable, Collection
-from dataclasses import replace
-from typing import NamedTuple
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.caching import Cache
-from scmc_torch.calibration.audiences import Households
-from scmc_torch.calibration.held_out import SetAside
-from scmc_torch.calibration.scored_groups import Calibration, Scorer
-from scmc_torch.conformal.conformal_weights import ConformalWeights
+from scmc_torch.calibration.audiences import Audience, Households, Strangers
+from scmc_torch.calibration.chance import Axis, Chance, Links
+from scmc_torch.calibration.held_out import HeldOut
+from scmc_torch.calibration.link_learning import (
+    MOST_ENTRIES,
+    Examples,
+    Leans,
+    learn_links,
+    regrouped,
+)
+from scmc_torch.calibration.scored_groups import Calibration
 from scmc_torch.conformal.flat_search import FlatSearch
-from scmc_torch.conformal.forecasts import Forecaster
 from scmc_torch.conformal.guarantee import Guarantee
-from scmc_torch.conformal.metadata import LayerMetadata
-from scmc_torch.conformal.search import QuantileSearch
-from scmc_torch.data.pattern import Pattern
-from scmc_torch.rules import Forecast, Rule
-from scmc_torch.rules.aggregate import Aggregate, aggregate
-from scmc_torch.splits.cutting import Cutter
-from scmc_torch.splits.pool import Cut
+from scmc_torch.conformal.metadata import Basis, LayerMetadata
+from scmc_torch.data.pattern import Pattern, key_entries
+from scmc_torch.picks.catalogue import Catalogue
+from scmc_torch.picks.plans import USUAL_LENGTH, Planning, Shortlist
+from scmc_torch.rules.aggregate import Alike
 
-__all__ = ["Answer", "Routes", "either"]
+__all__ = ["QueryKind", "Registry"]
 
-Part = Tensor | slice
-Filler = Callable[[Tensor, Tensor], Tensor]
-
-
-class Answer(NamedTuple):
-    """`[m]` thresholds, the bounds, and `[m]` flags of the regions made from single entries."""
-
-    threshold: Tensor
-    lower: Tensor
-    upper: Tensor
-    by_singles: Tensor
+_LARGEST_POOL = 300_000
+"""A larger pool is under a tenth of the ratings, and not worth predicting for its leans."""
+_STORED_SIZES = 6
+"""A budget for the time of `save`: it decides for groups up to this size, and of K."""
 
 
-def either(
-    flags: Tensor,
-    if_set: Callable[[Part], tuple[Tensor, ...]],
-    otherwise: Callable[[Part], tuple[Tensor, ...]],
-) -> tuple[Tensor, ...]:
-    """For each of m queries, the results of one function or the other. Each is given a part."""
-    everything = slice(None)
-    if not flags.is_cpu:  # picking out the flagged queries would wait for the device
-        pairs = zip(if_set(everything), otherwise(everything), strict=True)
-        return tuple(a.where(flags.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs)
-    flagged = flags.nonzero()[:, 0]
-    if flagged.shape[0] in (0, flags.shape[0]):
-        return (if_set if flagged.shape[0] else otherwise)(everything)
-    others = (~flags).nonzero()[:, 0]
-    places = flags.new_empty(flags.shape, dtype=torch.long)
-    places[torch.cat([flagged, others])] = torch.arange(len(flags), device=flags.device)
-    pairs = zip(if_set(flagged), otherwise(others), strict=True)
-    return tuple(torch.cat(pair).index_select(0, places) for pair in pairs)
+class QueryKind(NamedTuple):
+    """All that decides which calibration a query needs.
 
-
-class Routes:
-    """The calibrations of one layer, on one device.
-
-    Args:
-        fill: Extends `[k, m]` members in their columns to K, for a layer with no pool.
+    Attributes:
+        audience: `"strangers"` or `"known"`.
+        size: The number of members.
+        target: What is asked about: an `"item"` drawn at random, a `"rare item"`, or a `"pick"`.
+        shortlist: For a pick: how it was chosen.
     """
 
-    def __init__(
-        self,
-        search: QuantileSearch,
-        forecaster: Forecaster,
-        values: Tensor,
-        set_aside: SetAside | None,
-        about: LayerMetadata,
-        pattern: Pattern,
-        fill: Filler,
-    ) -> None:
-        weighting = search.weighting
-        self.search = search
-        self.forecaster = forecaster
-        self.values = values
-        self.set_aside = set_aside
-        self.about = about
+    audience: str
+    size: int
+    target: str = "item"
+    shortlist: Shortlist | None = None
+
+
+class Registry:
+    """The calibrations of one layer, on one device. Threads may share it.
+
+    Attributes:
+        calibrations: By `QueryKind`. One is `None` if the held-out set gives no group for it.
+        chances: By route, size and strategy.
+        axes: By size and strategy, which is `None` for the members' own ratings.
+        rare: By size: `[n_cols]` flags of the columns too rare for such groups, or `None`.
+        bases: What random queries rest on, by route, size and whether the region is joint.
+        promises: By α and `Basis`: the guarantee, and its words.
+    """
+
+    def __init__(self, held_out: HeldOut, pattern: Pattern, about: LayerMetadata) -> None:
+        self.held_out = held_out
         self.pattern = pattern
-        self.fill = fill
-        self.known = None if set_aside is None else set_aside.known
-        self.cutter = None
-        if set_aside is not None:
-            newcomers = about.growth.of_role(about.row_ids.role)
-            self.cutter = Cutter(
-                set_aside.pool, weighting.design, weighting.split_design, newcomers
-            )
-        self.cache = Cache(512)
-        self.small_results = Cache(1024)  # apart, since callers can ask for any number of them
+        self.about = about
+        self.forecaster = held_out.forecaster
+        self.rule = held_out.forecaster.rule
+        self.known = held_out.known
+        # Callers can ask for any number of kinds and levels, so each cache has a limit.
+        self.calibrations = Cache(self._calibration, 512)
+        self.chances = Cache(self._chance, 512)
+        self.axes = Cache(self._axis, 512)
+        self.rare = Cache(held_out.rare, 128)
+        self.bases = Cache(self._basis, 512)
+        self.promises = Cache(self._promise, 1024)
 
-    def groups(self, size: int) -> tuple[Calibration | None, Tensor | None]:
-        """The calibration for strangers, and the flags of the columns that are too rare for it."""
+    def route(self, size: int, is_known: bool) -> str:
+        if self.known is None or size == 1:
+            return "strangers"
+        if not is_known:
+            return "other"
+        return "known" if size in self.known.by_size else self.stand_in_route
 
-        def make() -> tuple[Calibration | None, Tensor | None]:
-            if self.cutter is not None and size < self.search.weighting.size:
-                cut, rare = self.cutter.plan(size)
-                return self._from_cut(cut, size), rare
-            forecast = self.forecaster.calibration(size)
-            rare = None if self.set_aside is None else self.set_aside.rare
-            return Calibration(self.search, forecast, self.values[:, :size]), rare
+    @property
+    def stand_in_route(self) -> str:
+        """The route of a known group for which strangers must stand in."""
+        return "unmeasured" if self.known is None or self.known.alike is None else "pairs"
 
-        return self.cache.get(("groups", size), make)
+    def by_route(self, members: Tensor) -> list[tuple[str, Tensor | None]]:
+        """The routes of `[k, m]` members, each with its positions, or `None` for all."""
+        if self.known is None:
+            return [("strangers", None)]
+        size = members.shape[0]
+        if size == 1 or size not in self.known.sizes:
+            return [(self.route(size, False), None)]
+        is_known = self.known.groups.find(members)[1]
+        parts = [
+            (self.route(size, flag), (is_known == flag).nonzero()[:, 0]) for flag in (True, False)
+        ]
+        parts = [(route, positions) for route, positions in parts if len(positions)]
+        return [(parts[0][0], None)] if len(parts) == 1 else [*parts]
 
-    def singles(self, size: int, rare: Tensor) -> Calibration | None:
-        """The calibration for the members of groups of this size, on rare items."""
-        cutter = self.cutter
-        assert cutter is not None
-        return self.cache.get(("singles", size), lambda: self._from_cut(cutter.singles(rare), size))
+    def alike(self, route: str) -> Alike | None:
+        """How strangers' errors must be moved to stand for a route's, if at all."""
+        return self.known.alike if route == "pairs" and self.known is not None else None
 
-    def households(self, size: int) -> Households | None:
-        """The known groups of this size, if whole ones rated enough items."""
-        known, cutter = self.known, self.cutter
-        if known is None or cutter is None or size not in known.by_size:
+    def audience(self, name: str, size: int) -> Audience:
+        pooled = self.held_out.need_pool("this query")
+        if name != "known":
+            return Strangers(pooled.cutter, size, pooled.planner)
+        assert self.known is not None
+        return Households(pooled.cutter, self.known.groups, self.known.by_size[size])
+
+    @cached_property
+    def has_distribution(self) -> bool:
+        """Whether the rule says how ratings are spread, and not only where."""
+        return self.rule.moments(self.forecaster.calibration(1).take(slice(1))) is not None
+
+    @cached_property
+    def catalogue(self) -> Catalogue:
+        pooled = self.held_out.need_pool("a first cut")
+        parts = self.forecaster.model, pooled.design.test, self.pattern, pooled.record.withheld
+        with torch.inference_mode(False), torch.no_grad():
+            return Catalogue(*parts)
+
+    @cached_property
+    def planning(self) -> Planning:
+        pooled = self.held_out.need_pool("a shortlist")
+        return Planning(pooled, self.catalogue, self.pattern, self.axes[1, None].low)
+
+    def _calibration(self, kind: QueryKind) -> Calibration | None:
+        held_out, pooled = self.held_out, self.held_out.pooled
+        if kind.audience == "strangers" and kind.target == "item":
+            return held_out.groups(kind.size)
+        if pooled is None:
             return None
-        return self.cache.get(
-            ("households", size), lambda: Households(cutter, known.groups, known.by_size[size])
-        )
-
-    def cells(self, audience: Households) -> Calibration:
+        if kind.target == "rare item":
+            return pooled.singles(kind.size, self.rare[kind.size])
+        audience = self.audience(kind.audience, kind.size)
+        if kind.shortlist is not None:
+            return self.planning.plan(audience, kind.shortlist)
+        assert isinstance(audience, Households)
         cut = audience.cells.cut
-        return self.cache.get(
-            ("cells", audience.size),
-            lambda: self.calibrate(FlatSearch(audience, cut, by_test_weights=True), cut),
-        )
+        search = FlatSearch(audience, cut, by_test_weights=True)
+        return Calibration(search, held_out.forecast(cut.rows, cut.cols), cut.values)
 
-    def calibrate(self, search: QuantileSearch | FlatSearch, cut: Cut) -> Calibration:
-        # A calibration is kept, so it must not be made with a model that has changed.
-        self.forecaster.check_unchanged()
-        forecast = self.forecaster.forecast(cut.rows, cut.cols, self.about.name)
-        return Calibration(search, forecast, cut.values)
+    def _axis(self, key: tuple[int, str | None]) -> Axis:
+        size, strategy = key
+        low, high = self.about.scale or (-math.inf, math.inf)
+        return Axis(low, high, self.about.grid, size if strategy == "average" else 1)
 
-    def _from_cut(self, cut: Cut, least_missing: int) -> Calibration | None:
-        if not len(cut):
+    @cached_property
+    def _leans(self) -> Leans | None:
+        pooled = self.held_out.pooled
+        if pooled is None or pooled.was_trained_on or len(pooled.pool) > _LARGEST_POOL:
             return None
-        assert cut.eligible is not None
-        main = self.search.weighting
-        draw = cut.rows, cut.cols, cut.eligible, cut.log_rate
-        weighting = ConformalWeights(main.design, *draw, main.split_design, least_missing)
-        return self.calibrate(QuantileSearch(weighting), cut)
+        rows, cols, values = pooled.entries()
+        errors = values - self.forecaster.forward(rows[:, None], cols)[:, 0, 0]
+        raters = key_entries(self.pattern.keys, self.pattern.n_rows)[0]
+        return Leans.of(rows, errors, raters.bincount(minlength=self.pattern.n_rows))
 
-    def is_known(self, members: Tensor) -> Tensor | None:
-        """`[m]` flags of the known groups among `[k, m]` members, if there are any of that size."""
-        if self.known is None or members.shape[0] == 1 or members.shape[0] not in self.known.sizes:
-            return None
-        return self.known.groups.find(members)[1]
+    def _links(self, route: str, size: int, strategy: str) -> Links:
+        def learn() -> Links:
+            if route == "known":
+                cells = self.calibrations[QueryKind("known", size)]
+                examples = Examples(
+                    cells.forecast, cells.values, torch.ones_like(cells.values[:, 0])
+                )
+            else:
+                cut = self.held_out.sample(size, MOST_ENTRIES // size)
+                forecast = self.held_out.forecast(cut.rows, cut.cols)
+                mass = self.held_out.design.mass.clamp(min=1e-300)
+                examples = regrouped(self.rule, forecast, cut.values, size, mass)
+            axis = self.axes[size, strategy]
+            return learn_links(self.rule, examples, strategy, axis, self._leans, self.alike(route))
 
-    def known_route(self, size: int) -> str:
-        """How known groups of this size are calibrated, as `LayerMetadata.terms` names it."""
-        assert self.known is not None
-        if size in self.known.by_size:
-            return "known"
-        return "unmeasured" if self.known.alike is None else "pairs"
+        return self.held_out.decisions.get(f"chance {route} {size} {strategy}", learn)
 
-    def taken_by(self, members: Tensor, scorer: Scorer) -> set[str]:
-        """The routes that `answer` takes for `[k, m]` members, by those names."""
-        if self.known is None or members.shape[0] == 1:
-            return {"strangers"}
-        known = self.is_known(members)
-        taken = set() if known is not None and known.all() else {"other"}
-        if known is not None and known.any():
-            route = self.known_route(members.shape[0])
-            taken.add(route if route == "known" or isinstance(scorer, Aggregate) else "joint")
-        return taken
+    def _chance(self, key: tuple[str, int, str]) -> Chance:
+        route, size, strategy = key
+        route = route if route in ("known", "pairs") else "strangers"
+        links = self._links(route, size, strategy if size > 1 else "least_misery")
+        leans = self._leans
+        return Chance(links, self.axes[size, strategy], leans and leans.sums / leans.counts)
 
-    def terms(self, alpha: float, routes: Collection[str]) -> tuple[Guarantee, str]:
-        """The guarantee of these routes, and its sentence."""
+    def _basis(self, key: tuple[str, int, bool]) -> Basis:
+        route, size, joint = key
+        kind = QueryKind("known" if route == "known" else "strangers", size)
+        calibration = self.calibrations[kind]
+        effective = 0.0 if calibration is None else calibration.effective_size
+        rare = None if route == "known" else self.rare[size]
+        if rare is not None:
+            # Each kind of column adds its own variance, by the square of its share of the queries.
+            mass = self.held_out.design.mass
+            share = float(mass @ rare.double() / mass.sum())
+            singles = self.calibrations[kind._replace(target="rare item")]
+            of_singles = 0.0 if singles is None else singles.effective_size / size
+            effective = 1 / ((1 - share) ** 2 / (effective + 1) + share**2 / (of_singles + 1))
+        route = "joint" if joint and route in ("pairs", "unmeasured") else route
+        return Basis(frozenset([route]), effective)
 
-        def make() -> tuple[Guarantee, str]:
-            terms = self.about.terms(alpha, routes)
-            return terms, str(terms)
+    def _promise(self, key: tuple[float, Basis]) -> tuple[Guarantee, str]:
+        alpha, basis = key
+        terms = self.about.terms(alpha, *basis)
+        return terms, str(terms)
 
-        return self.small_results.get((alpha, frozenset(routes)), make)
-
-    def for_pairs(self, scorer: Scorer) -> Scorer:
-        """The score that makes strangers stand in for a known group. Joint regions need none."""
-        assert self.known is not None
-        return replace(scorer, alike=self.known.alike) if isinstance(scorer, Aggregate) else scorer
-
-    def answer(
-        self, scorer: Scorer, forecast: Forecast, members: Tensor, alpha: float, snap: bool
-    ) -> Answer:
-        """The regions of m groups of one size, whose `members` are `[k, m]`."""
-
-        def as_strangers(part: Part, scorer: Scorer = scorer) -> Answer:
-            return self._strangers(scorer, forecast.take(part), members[:, part], alpha, snap)
-
-        def as_known(part: Part) -> Answer:
-            audience = self.households(members.shape[0])
-            if audience is None:
-                return as_strangers(part, self.for_pairs(scorer))
-            some = forecast.take(part)
-            return self._answer(self.cells(audience), scorer, some, members[:, part], alpha, snap)
-
-        known = self.is_known(members)
-        if known is None:
-            return self._strangers(scorer, forecast, members, alpha, snap)
-        return Answer(*either(known, as_known, as_strangers))
-
-    def _strangers(
-        self, scorer: Scorer, forecast: Forecast, members: Tensor, alpha: float, snap: bool
-    ) -> Answer:
-        calibration, rare = self.groups(members.shape[0])
-        if rare is None:
-            filled = members if self.cutter else self.fill(members, forecast.cols)
-            return self._answer(calibration, scorer, forecast, filled, alpha, snap)
-
-        cols = forecast.cols
-        is_rare = gather(rare, cols)
-        alone = replace(scorer, alike=None) if isinstance(scorer, Aggregate) else scorer
-
-        def group_thresholds(part: Part) -> tuple[Tensor]:
-            return (_thresholds(calibration, scorer, *_some(members, cols, part), alpha),)
-
-        def single_thresholds(part: Part) -> tuple[Tensor]:
-            singles = self.singles(members.shape[0], rare)
-            return (_union_thresholds(singles, alone, *_some(members, cols, part), alpha),)
-
-        (threshold,) = either(is_rare, single_thresholds, group_thresholds)
-
-        def group_bounds(part: Part) -> tuple[Tensor, Tensor]:
-            return self.about.bounds(scorer, forecast.take(part), threshold[part], snap)
-
-        def single_bounds(part: Part) -> tuple[Tensor, Tensor]:
-            return self._union_bounds(alone, forecast.take(part), threshold[part], snap)
-
-        if isinstance(scorer, Rule) and scorer.by_member:
-            lower, upper = self.about.bounds(scorer, forecast, threshold, snap)
-        else:
-            lower, upper = either(is_rare, single_bounds, group_bounds)
-        return Answer(threshold, lower, upper, is_rare)
-
-    def _answer(
-        self,
-        calibration: Calibration | None,
-        scorer: Scorer,
-        forecast: Forecast,
-        members: Tensor,
-        alpha: float,
-        snap: bool,
-    ) -> Answer:
-        threshold = _thresholds(calibration, scorer, members, forecast.cols, alpha)
-        lower, upper = self.about.bounds(scorer, forecast, threshold, snap)
-        return Answer(threshold, lower, upper, torch.zeros_like(threshold, dtype=torch.bool))
-
-    def _union_bounds(
-        self, scorer: Scorer, forecast: Forecast, threshold: Tensor, snap: bool
-    ) -> tuple[Tensor, Tensor]:
-        """Each member's own interval at the group's threshold, or the aggregate of those."""
-        shape = forecast.rows.shape
-        shared = threshold[:, None].expand(shape).reshape(-1)
-        ends = self.about.bounds(scorer, forecast.singles(), shared, snap)
-        lower, upper = (end.reshape(shape) for end in ends)
-        if isinstance(scorer, Aggregate):
-            return aggregate(lower, scorer.strategy), aggregate(upper, scorer.strategy)
-        return lower, upper
-
-
-def _some(members: Tensor, cols: Tensor, part: Part) -> tuple[Tensor, Tensor]:
-    """The `[k, m]` members and `[m]` columns of a part of the queries."""
-    if isinstance(part, slice):
-        return members, cols
-    return members.gather(1, part.expand(len(members), -1)), cols.index_select(0, part)
-
-
-def _union_thresholds(
-    calibration: Calibration | None, scorer: Scorer, members: Tensor, cols: Tensor, alpha: float
-) -> Tensor:
-    """The highest of the members' own thresholds at α / k."""
-    size = members.shape[0]
-    entries = members.reshape(1, -1), cols.repeat(size)
-    return _thresholds(calibration, scorer, *entries, alpha / size).view(size, -1).amax(0)
-
-
-def _thresholds(
-    calibration: Calibration | None, scorer: Scorer, members: Tensor, cols: Tensor, alpha: float
-) -> Tensor:
-    if calibration is None:
-        return torch.full_like(cols, torch.inf, dtype=torch.float64)
-    return calibration.thresholds(scorer, members, cols, alpha)
+    @torch.no_grad()
+    def decide_usual(self) -> dict[str, Any]:
+        """Make the decisions that the usual queries need, and return those for a file to keep."""
+        pooled, largest = self.held_out.pooled, self.held_out.search.weighting.size
+        made = self.held_out.decisions.made
+        sizes = sorted({*range(1, min(largest, _STORED_SIZES) + 1), largest})
+        for size in sizes if pooled is not None else ():
+            self.rare[size]
+            routes = ["strangers", *["known"] * (self.route(size, True) == "known")]
+            for strategy in ("least_misery", "average")[:size]:
+                for route in routes:
+                    self.chances[route, size, strategy]
+                    self.planning.contenders(self.audience(route, size), strategy, USUAL_LENGTH)
+        if pooled is not None:
+            pooled.singles_rate()
+        return dict(made)

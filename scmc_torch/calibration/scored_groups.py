@@ -1,5 +1,7 @@
 """One set of calibration groups, ready to give thresholds for any score."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,12 +13,14 @@ from scmc_torch.errors import ModelError
 from scmc_torch.rules import Forecast, Rule
 from scmc_torch.rules.aggregate import Aggregate
 
-__all__ = ["Calibration", "Scorer"]
+__all__ = ["LAW_ENTRIES", "Calibration", "Filler", "Scorer"]
 
 Scorer = Rule | Aggregate
+Filler = Callable[[Tensor, Tensor], Tensor]
+"""From `[k, m]` members and `[m]` columns to the `[K, m]` members that are weighed."""
 
 LAW_ENTRIES = 1 << 14
-"""How many entries to take at once when each gets a whole distribution."""
+"""How many entries to take at once when each gets a whole distribution: a few megabytes."""
 
 
 class Calibration:
@@ -26,35 +30,35 @@ class Calibration:
         search: Their weights, arranged for finding quantiles.
         forecast: The completer's outputs for them.
         values: `[n, k]` their ratings.
+        effective_size: (Σ p)² / Σ p² over the groups, for a query in a column that has none.
     """
 
     def __init__(
-        self, search: QuantileSearch | FlatSearch, forecast: Forecast, values: Tensor
+        self,
+        search: QuantileSearch | FlatSearch,
+        forecast: Forecast,
+        values: Tensor,
+        fill: Filler | None = None,
     ) -> None:
         self.search = search
         self.forecast = forecast
         self.values = values
-        self._tables = Cache()
+        self.fill = fill
+        self.effective_size = search.effective_size
+        self._tables = Cache(self._table)
 
     def scores(self, scorer: Scorer) -> Tensor:
         """`[n]` scores under a rule, or under an aggregate of it."""
-        return self._table(scorer).scores
+        return self._tables[scorer].scores
 
     def weights(self, members: Tensor, cols: Tensor) -> Tensor:
         """`[m, n + 1]` weights for `[k, m]` members: the groups' in order, then the query's."""
-        search = self.search
-        weigh = search.weights if isinstance(search, FlatSearch) else search.weighting
-        return weigh(members, cols)
+        return self.search.weights(self.fill(members, cols) if self.fill else members, cols)
 
     def thresholds(self, scorer: Scorer, members: Tensor, cols: Tensor, alpha: float) -> Tensor:
         """`[m]` weighted 1 − α quantiles of the scores and +∞."""
-        return self.search.forward(self._table(scorer), members, cols, alpha)
-
-    @property
-    def effective_size(self) -> float:
-        """(Σ p)² / Σ p² over the groups, for a query in a column that has none of them."""
-        weights = self.search.other_column_weight
-        return float((weights.sum().square() / weights.square().sum()).nan_to_num())
+        members = self.fill(members, cols) if self.fill else members
+        return self.search.forward(self._tables[scorer], members, cols, alpha)
 
     def parts(self) -> list[slice]:
         """The groups, a few at a time."""
@@ -62,18 +66,14 @@ class Calibration:
         return [slice(start, start + step) for start in range(0, len(self.values), step)]
 
     def _table(self, scorer: Scorer) -> Table:
-        return self._tables.get(scorer, lambda: self.search.table(self._score(scorer)))
-
-    @torch.no_grad()
-    def _score(self, scorer: Scorer) -> Tensor:
-        parts = self.parts() if isinstance(scorer, Aggregate) else [slice(None)]
+        parts = self.parts() if not isinstance(scorer, Rule) else [slice(None)]
         scores = [scorer.score(self.forecast.take(part), self.values[part]) for part in parts]
         result = scores[0] if len(scores) == 1 else torch.cat(scores)
         if result.shape != (len(self.values),):
             raise ModelError(
                 f"a rule must give [{len(self.values)}] scores, got shape {list(result.shape)}"
             )
-        return result.double()
+        return self.search.table(result.double())
 
     def __len__(self) -> int:
         return len(self.values)

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import gather
+from scmc_torch._internal.indexing import add_at
 from scmc_torch.calibration.audiences import Audience
-from scmc_torch.conformal.prefix_sums import Columns, Table, make_table, thresholds
+from scmc_torch.conformal.prefix_sums import Columns, Table, effective_size, make_table, thresholds
 from scmc_torch.splits.pool import Cut
 
 __all__ = ["FlatSearch"]
@@ -48,6 +49,7 @@ class FlatSearch:
         log_unit = log_other.max().nan_to_num(neginf=0)  # divided out before leaving logs
         self.log_query_split = log_query_split - log_unit
         self.other_column_weight = (log_other - log_unit).exp()
+        self.effective_size = effective_size(self.other_column_weight)
         self.same_column_weight = (log_ratio + self.log_query_split[cut.cols]).clamp(max=600).exp()
         self.columns = Columns.of(cut.cols, len(log_split))
 
@@ -55,9 +57,9 @@ class FlatSearch:
         if reserve is not None and len(reserve):
             log_ratio, remainder = self._terms(reserve.rows.T, reserve.cols)
             weight = (log_ratio + log_split[reserve.cols] - log_unit).exp() * (2 - remainder)
-            self.reserve_by_row = weight.new_zeros(audience.cutter.design.shape[0]).index_add_(
-                0, reserve.rows.flatten(), weight.repeat_interleave(reserve.rows.shape[1])
-            )
+            by_row = weight.new_zeros(audience.cutter.design.shape[0])
+            of_members = weight.repeat_interleave(reserve.rows.shape[1])
+            self.reserve_by_row = add_at(by_row, reserve.rows.flatten(), of_members)
 
     def _terms(self, members: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
         log_ratio, remainder = self.swap_terms(members, cols)

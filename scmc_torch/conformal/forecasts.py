@@ -17,7 +17,7 @@ from scmc_torch.rules import Forecast, Rule
 __all__ = ["Forecaster", "as_forecast"]
 
 _PROBE = 128
-"""The calibration entries that a query predicts again."""
+"""The calibration entries that a query predicts again. So few cost no more than one."""
 _RIDES_ALONG = 512
 """Up to so many entries, the cost of calling the model matters more than that of predicting."""
 
@@ -62,7 +62,7 @@ def model_outputs(model: Model, rule: Rule, rows: Tensor, cols: Tensor) -> Tenso
 
 
 def check_finite(outputs: Tensor, rows: Tensor, cols: Tensor, name: Namer) -> None:
-    if not math.isfinite(outputs.sum()) and not outputs.isfinite().all():
+    if not outputs.isfinite().all():
         group, member, kind = (~outputs.isfinite()).nonzero()[0]
         value = float(outputs[group, member, kind])
         raise ModelError(
@@ -94,11 +94,19 @@ class Forecaster(BufferModule):
     rule: Rule
 
     def __init__(
-        self, model: Model, rule: Rule, rows: Tensor, cols: Tensor, outputs: Tensor, values: Tensor
+        self,
+        model: Model,
+        rule: Rule,
+        rows: Tensor,
+        cols: Tensor,
+        outputs: Tensor,
+        values: Tensor,
+        name: Namer,
     ) -> None:
         super().__init__()
         self.model: Any = model
         vars(self)["rule"] = rule  # not as a submodule: the layer owns it
+        self.name = name
         self.rows = rows
         self.cols = cols
         self.outputs = expect(outputs, "outputs", *rows.shape, None)
@@ -108,40 +116,41 @@ class Forecaster(BufferModule):
         self.tolerance = torch.cat([rounding[None], further.expand(outputs.shape[2] - 1)]).clamp(
             min=1e-300
         )
-        self._probes = Cache(1 << 12)
+        self.probe_stride = -(-len(rows) // max(_PROBE // rows.shape[1], 1))
+        self._probes = Cache(self._probe, 1 << 12)
         self.watch = _Watch(self._versions())
 
     def _versions(self) -> list[tuple[int, int]]:
-        tensors = list(model_tensors(self.model))
-        try:
-            return [(id(tensor), tensor._version) for tensor in tensors]
-        except RuntimeError:  # a tensor that was made in inference mode counts no versions
-            return [(id(t), 0 if t.is_inference() else t._version) for t in tensors]
+        # A tensor that was made in inference mode counts no versions.
+        return [(id(t), 0 if t.is_inference() else t._version) for t in model_tensors(self.model)]
 
     def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
         return model_outputs(self.model, self.rule, rows, cols)
 
-    def watched(self, rows: Tensor, cols: Tensor, asked: int = 0) -> Tensor:
-        """`check_unchanged` and `forward`, in one call of the model if both are small."""
-        is_small = rows.numel() <= _RIDES_ALONG and asked <= _RIDES_ALONG
-        if not is_small or self._versions() != self.watch.verified:
-            self.check_unchanged(asked=asked)
-            return self.forward(rows, cols)
-        probe = self._next_probe()
-        asked_rows, asked_cols = _entries(rows, cols)
-        entries = torch.cat([asked_rows, probe.rows]), torch.cat([asked_cols, probe.cols])
-        outputs = _entry_outputs(self.model, self.rule, *entries)
-        answers, probed = outputs.tensor_split([rows.numel()])
-        self._compare(probed, probe.outputs)
-        return answers.view(*rows.shape, self.outputs.shape[2])
+    def forecast(self, rows: Tensor, cols: Tensor, asked: int | None = None) -> Forecast:
+        """The forecast for `[m, k]` rows. It refuses a NaN.
 
-    def forecast(
-        self, rows: Tensor, cols: Tensor, name: Namer | None = None, watched: bool = False
-    ) -> Forecast:
-        """The forecast for `[m, k]` rows. Given a way to name entries, it refuses a NaN."""
-        outputs = self.watched(rows, cols) if watched else self.forward(rows, cols)
-        if name is not None:
-            check_finite(outputs, rows, cols, name)
+        Given how many groups are `asked` about in all, it also does `check_unchanged`, in the same
+        call of the model if they are few.
+        """
+        count, size = rows.shape
+        is_small = asked is not None and max(asked, count * size) <= _RIDES_ALONG
+        if not is_small or self._versions() != self.watch.verified:
+            if asked is not None:
+                self.check_unchanged(asked=asked)
+            outputs = self.forward(rows, cols)
+        else:
+            self.watch.probes += 1
+            probe = self._probes[(self.rows.shape[0] - self.watch.probes) % self.probe_stride]
+            all_rows = torch.cat([rows.reshape(-1), probe.rows])
+            all_cols = torch.cat([cols.repeat_interleave(size), probe.cols])
+            outputs = _entry_outputs(self.model, self.rule, all_rows, all_cols)
+            outputs, probed = outputs.split_with_sizes([count * size, probe.rows.shape[0]])
+            if not torch.equal(probed, probe.outputs):
+                self._compare(probed, probe.outputs)
+            outputs = outputs.view(count, size, self.outputs.shape[2])
+        if not math.isfinite(outputs.sum()):
+            check_finite(outputs, rows, cols, self.name)
         return as_forecast(rows, cols, outputs)
 
     def calibration(self, size: int) -> Forecast:
@@ -154,7 +163,8 @@ class Forecaster(BufferModule):
         n_groups = len(self.rows)
         stride = -(-n_groups // max(_PROBE // self.rows.shape[1], asked // 8, 1))
         stride = stride if versions == self.watch.verified and not thorough else 1
-        part = slice(self._next_start(stride), None, stride)
+        self.watch.probes += 1  # so that all the groups get a turn
+        part = slice((n_groups - self.watch.probes) % stride, None, stride)
         self._compare(self.forward(self.rows[part], self.cols[part]), self.outputs[part])
         if stride == 1:
             self.watch.verified = versions
@@ -169,23 +179,14 @@ class Forecaster(BufferModule):
                 f"moved by {moved:.3g}); calibrate it again"
             )
 
-    def _next_start(self, stride: int) -> int:
-        """Where the next of every `stride` calibration groups starts, so that all get a turn."""
-        self.watch.probes += 1
-        return (self.rows.shape[0] - self.watch.probes) % stride
-
-    def _next_probe(self) -> _Probe:
-        n_groups, size = self.rows.shape
-        stride = -(-n_groups // max(_PROBE // size, 1))
-        start = self._next_start(stride)
-
-        def make() -> _Probe:
-            # All probes are equally long, since a model's rounding depends on its batch's size.
-            part = (torch.arange(0, n_groups, stride, device=self.rows.device) + start) % n_groups
-            entries = _entries(self.rows[part], self.cols[part])
-            return _Probe(*entries, self.outputs[part].flatten(0, 1).squeeze(1))
-
-        return self._probes.get(start, make)
+    def _probe(self, start: int) -> _Probe:
+        """Every `probe_stride`-th calibration group, from one of them on."""
+        n_groups = len(self.rows)
+        # All probes are equally long, since a model's rounding depends on its batch's size.
+        steps = torch.arange(0, n_groups, self.probe_stride, device=self.rows.device)
+        part = (steps + start) % n_groups
+        entries = _entries(self.rows[part], self.cols[part])
+        return _Probe(*entries, self.outputs[part].flatten(0, 1).squeeze(1))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._probes.clear()

@@ -9,22 +9,25 @@ from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect, without_autograd
 from scmc_torch._internal.caching import Cache
-from scmc_torch._internal.checks import check_alpha, check_count, check_range
-from scmc_torch.calibration.chance import chances, check_rating
-from scmc_torch.calibration.held_out import Record, SetAside
-from scmc_torch.calibration.registry import Routes
+from scmc_torch._internal.checks import check_alpha, check_choice, check_count, check_range
+from scmc_torch._internal.devices import block_size
+from scmc_torch.calibration.bounds import at_thresholds, bound, chances
+from scmc_torch.calibration.chance import check_rating
+from scmc_torch.calibration.held_out import Decisions, HeldOut, Pooled
+from scmc_torch.calibration.registry import QueryKind, Registry
 from scmc_torch.calibration.scored_groups import Calibration, Scorer
+from scmc_torch.calibration.set_aside import Record, SetAside
 from scmc_torch.completer import Model
 from scmc_torch.conformal.conformal_weights import ConformalWeights
-from scmc_torch.conformal.forecasts import Forecaster, as_forecast, check_finite
+from scmc_torch.conformal.forecasts import Forecaster, as_forecast
 from scmc_torch.conformal.member_sampler import MemberSampler
-from scmc_torch.conformal.metadata import LayerMetadata
+from scmc_torch.conformal.metadata import Basis, LayerMetadata
 from scmc_torch.conformal.region import Region
 from scmc_torch.conformal.search import QuantileSearch
 from scmc_torch.data.groups import Groups, has_repeats, repeats
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.errors import InputError, ModelError, warn
-from scmc_torch.rules import Forecast, Rule
+from scmc_torch.rules import STRATEGIES, Forecast, Rule
 from scmc_torch.rules.aggregate import Aggregate, aggregate
 
 __all__ = ["ConformalLayer"]
@@ -87,7 +90,7 @@ class ConformalLayer(BufferModule):
         about: Ids, scale and the standing of the guarantee.
         set_aside: The pool, if the split had one. Other sizes and picks are calibrated on it.
         record: All the ratings, if there is a pool.
-        prepared: Calibrations for picks by name, which a model file keeps.
+        prepared: Decisions about cuts, picks and chances by name, which a model file keeps.
 
     Examples:
         >>> from scmc_torch import calibrate, pooled_split, simulate
@@ -119,7 +122,9 @@ class ConformalLayer(BufferModule):
         self.record = record
         self.values = expect(values, "values", *weighting.rows.shape)
         self.seed = expect(seed, "seed", dtype=torch.long)
-        self.forecaster = Forecaster(model, rule, weighting.rows, weighting.cols, outputs, values)
+        self.forecaster = Forecaster(
+            model, rule, weighting.rows, weighting.cols, outputs, values, about.name
+        )
         self.search = QuantileSearch(weighting)
         # Without a pool, small queries need a sampler. With one, only `draw_groups` does.
         self.filler = MemberSampler(pattern, weighting.design) if set_aside is None else None
@@ -130,20 +135,27 @@ class ConformalLayer(BufferModule):
             raise ModelError(f"the rule {type(rule).__name__} gave a score of NaN")
 
     @property
-    def routes(self) -> Routes:
+    def registry(self) -> Registry:
         """The calibrations that answer queries. They are made again after a move."""
+        return self.cache.get("registry", self._registry)
 
-        def make() -> Routes:
-            parts = self.search, self.forecaster, self.values, self.set_aside, self.about
-            return Routes(*parts, self.pattern, self._fill)
+    def _registry(self) -> Registry:
+        parts = self.search, self.forecaster, self.values, Decisions(self.prepared, self.device)
+        if self.set_aside is None or self.record is None:
+            return Registry(HeldOut(*parts, self._fill), self.pattern, self.about)
+        n_newcomers = self.about.growth.of_role(self.about.row_ids.role)
+        pooled = Pooled(*parts, self.set_aside, self.record, n_newcomers)
+        return Registry(pooled, self.pattern, self.about)
 
-        return self.cache.get("routes", make)
+    @property
+    def routes(self) -> Registry:
+        """An internal, kept for older programs: another name for `registry`."""
+        return self.registry
 
     @property
     def has_distribution(self) -> bool:
-        """Whether the rule says how ratings are spread, and not only where."""
-        one_group = self.forecaster.calibration(1).take(slice(1))
-        return self.cache.get("distribution", lambda: self.rule.moments(one_group) is not None)
+        """An internal, kept for older programs: whether the rule says how ratings are spread."""
+        return self.registry.has_distribution
 
     @property
     def sampler(self) -> MemberSampler:
@@ -183,7 +195,7 @@ class ConformalLayer(BufferModule):
                 device; without them, a batch of one size reads nothing back. `"model"` leaves out
                 only the check of the queries, for those known to be `askable`.
         """
-        return self._answer(self.rule, groups, alpha, snap, check)
+        return self._answer(self.rule, groups, alpha, snap, check, False)
 
     def aggregate(
         self,
@@ -194,29 +206,43 @@ class ConformalLayer(BufferModule):
         one_sided: bool = False,
         snap: bool = False,
         check: Check = True,
+        supported: bool = False,
     ) -> Region:
         """An interval for each group's `average`, `least_misery` or `most_pleasure`.
 
-        With `one_sided`, all of α goes to a higher lower bound. The rest is as in `forward`.
+        With `one_sided`, all of α goes to a higher lower bound, which never claims more than its
+        `chance` supports. `supported` asks that of a two-sided interval too. The rest is as in
+        `forward`.
         """
-        return self._answer(Aggregate(self.rule, strategy, one_sided), groups, alpha, snap, check)
+        scorer = Aggregate(self.rule, strategy, one_sided)
+        return self._answer(scorer, groups, alpha, snap, check, one_sided or supported)
 
     @torch.no_grad()
-    def chance(self, groups: Groups, at_least: float, *, check: Check = True) -> Tensor:
-        """`[m]` chances that every member rates the item at least so. They have no guarantee."""
+    def chance(
+        self,
+        groups: Groups,
+        at_least: float,
+        *,
+        check: Check = True,
+        strategy: str = "least_misery",
+    ) -> Tensor:
+        """`[m]` chances that every member rates the item at least so. They have no guarantee.
+
+        With another `strategy`, they are the chances that its number does.
+        """
         at_least = check_rating(at_least, "at_least")
+        check_choice(strategy, STRATEGIES, "strategy")
         groups = self._accept(groups)
         result = self.values.new_empty(len(groups))
-        for part, members, outputs in self._chunks(groups, check):
-            law = self.rule.law(as_forecast(members.T, groups.cols[part], outputs), "least_misery")
-            result[part] = chances(self.routes, self.rule, law, members, at_least)
+        for part, forecast in self.forecasts(groups, check):
+            result[part] = chances(self.registry, forecast, strategy, at_least)
         return result
 
     def calibration(self, size: int | None = None) -> Calibration:
         """The groups, weights and scores that answer for strangers of a size; K by default."""
         size = self.group_size if size is None else check_count(size, "size")
         self.check_size(size)
-        calibration = self.routes.groups(size)[0]
+        calibration = self.registry.calibrations[QueryKind("strangers", size)]
         if calibration is None:
             raise InputError(f"the pool gives no group of {size}")
         return calibration
@@ -257,66 +283,74 @@ class ConformalLayer(BufferModule):
         self, scorer: Scorer, forecast: Forecast, threshold: Tensor, snap: bool
     ) -> tuple[Tensor, Tensor]:
         """The bounds for thresholds that may be infinite, clipped to the scale."""
-        return self.about.bounds(scorer, forecast, threshold, snap)
+        strategy = scorer.strategy if isinstance(scorer, Aggregate) else None
+        axis = self.registry.axes[forecast.rows.shape[1], strategy]
+        return at_thresholds(partial(scorer.bounds, forecast), threshold, axis, snap)
 
     def _fill(self, members: Tensor, cols: Tensor) -> Tensor:
         if members.shape[0] == self.group_size:
             return members
         return self.sampler.complete(members, cols, self.seed, self.group_size)
 
-    def _chunks(
-        self, groups: Groups, check: Check
-    ) -> Iterator[tuple[slice | Tensor, Tensor, Tensor]]:
-        """Parts of the batch, with their `[k, m]` members and the model's outputs."""
-        entries = _CHUNK_NUMBERS // max(self.rule.n_points, 10)
-        entries *= 1 if self.values.is_cpu else 8  # to keep an accelerator busy
-        chunks = _by_size(groups, max(1, entries // groups.size))
-        for number, (part, size) in enumerate(chunks):
-            whole = groups.sizes is None and len(groups) * size <= entries
+    def forecasts(self, groups: Groups, check: Check) -> Iterator[tuple[slice | Tensor, Forecast]]:
+        """An internal: parts of a batch that have one size each, with the model's forecasts."""
+        count, largest = groups.rows.shape
+        entries = block_size(_CHUNK_NUMBERS // max(self.rule.n_points, 10), self.values.device)
+        whole = groups.sizes is None and 0 < count * largest <= entries
+        parts = [(slice(None), largest)] if whole else _by_size(groups, max(1, entries // largest))
+        asked: int | None = count
+        for part, size in parts:
             rows = groups.rows if whole else groups.rows[part, :size]
             cols = groups.cols if whole else groups.cols[part]
             members = rows.T.contiguous()
             if check and check != "model":
                 self._check_entries(members, cols)
-            if check and number == 0:
-                outputs = self.forecaster.watched(rows, cols, asked=len(groups))
-            else:
-                outputs = self.forecaster.forward(rows, cols)
             if check:
-                check_finite(outputs, rows, cols, self.about.name)
-            yield part, members, outputs
+                forecast = self.forecaster.forecast(members.T, cols, asked)
+            else:
+                forecast = as_forecast(members.T, cols, self.forecaster.forward(rows, cols))
+            asked = None  # the model is compared with its calibration once
+            yield part, forecast
 
     def _answer(
-        self, scorer: Scorer, groups: Groups, alpha: float, snap: bool, check: Check
+        self,
+        scorer: Scorer,
+        groups: Groups,
+        alpha: float,
+        snap: bool,
+        check: Check,
+        supported: bool,
     ) -> Region:
         alpha = check_alpha(alpha)
         groups = self._accept(groups)
-        routes, about = self.routes, self.about
+        registry = self.registry
         strategy = scorer.strategy if isinstance(scorer, Aggregate) else None
         by_score = not strategy and not self.rule.box
-        if not len(groups):
-            nothing = self.values.new_empty(groups.cols.shape if strategy else groups.rows.shape)
-            none = self.values.new_empty(0)
-            ends = nothing, nothing, nothing, none, none.bool()
-            return Region(*ends, groups, alpha, about.guarantee(alpha), strategy)
 
         results: list[Tensor] = []
-        taken: set[str] = set()
-        for part, members, outputs in self._chunks(groups, check):
-            with without_autograd(outputs):
-                forecast = as_forecast(members.T, groups.cols[part], outputs)
-                answer = routes.answer(scorer, forecast, members, alpha, snap)
+        basis = None
+        for part, forecast in self.forecasts(groups, check):
+            with without_autograd(forecast.center):
+                answer, own = bound(registry, scorer, forecast, alpha, snap, supported)
                 center = aggregate(forecast.center, strategy) if strategy else forecast.center
-            pieces = [center, *answer, outputs]
-            results = _store(results, pieces if by_score else pieces[:4], part, groups)
-            taken |= routes.taken_by(members, scorer)
+            pieces = [center, *answer[:3]]
+            if by_score:
+                reach = [] if forecast.reach is None else [forecast.reach]
+                pieces += [answer.by_singles, torch.cat([center[..., None], *reach], 2)]
+            results = _store(results, pieces, part, groups)
+            basis = own if basis is None else basis.joined(own)
+        if basis is None:
+            nothing = self.values.new_empty(groups.cols.shape if strategy else groups.rows.shape)
+            results = [nothing, self.values.new_empty(0), nothing, nothing]
+            basis, by_score = Basis(frozenset(["strangers"])), False
 
         center, threshold, lower, upper = results[:4]
         test = None
         if by_score:
             by_singles, outputs = results[4:]
             test = partial(_inside, self.rule, groups, outputs, threshold, by_singles)
-        terms, sentence = routes.terms(alpha, taken)
+        terms, sentence = registry.promises[alpha, basis]
+        grid = registry.about.grid
         return Region(
             center,
             lower,
@@ -328,7 +362,7 @@ class ConformalLayer(BufferModule):
             sentence,
             strategy,
             test=test,
-            slack=1e-5 * about.grid[1] if snap and about.grid else 0.0,
+            slack=1e-5 * grid[1] if grid and (snap or supported) else 0.0,
             terms=terms,
         )
 

@@ -1,27 +1,68 @@
-"""What a layer knows about its data, beyond the numbers."""
+"""What a layer knows about its data, and from that the one builder of every guarantee."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from scmc_torch.conformal.guarantee import Guarantee
+from scmc_torch.checks.findings import Finding
+from scmc_torch.conformal.guarantee import FIT_CONFIDENCE, Guarantee, fit_range
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.scale import Scale
-from scmc_torch.errors import InputError
-from scmc_torch.rules import Forecast, Rule
-from scmc_torch.rules.aggregate import Aggregate
 
-__all__ = ["Growth", "LayerMetadata"]
+__all__ = ["Basis", "Growth", "LayerMetadata", "also_via"]
 
 _GROWN = "updates since the fit (ratings: {:,}, new users: {:,}, new items: {:,}) do not calibrate"
 _ROUTE_DOUBTS = {
     "pairs": "too few items were rated by whole groups, so their pairs stand in for them",
     "joint": "too few items were rated by whole groups, so strangers stand in for them",
     "other": "a group that is not one of the known ones is taken for strangers",
+    "rare average": "averages on rarely rated items are worked out from single ratings and pairs",
+    "rest": "the members who have not rated an item are taken for a random group",
+    "own exclusions": "each group's own exclusions are taken to have no bearing on its errors",
+    "own candidates": "a group's own candidates are bounded as random items, within their chances",
+    "union": "the union bound ignores that members share an item",
 }
+_ROUTE_FLAWS = {
+    "unmeasured": "too few members of known groups rated one item to show how alike they are",
+    "no pool": "this model has no pool to calibrate picks on",
+    "too few": "there are too few ratings to calibrate picks on",
+    "partly rated": "picks are calibrated only on items that no member has rated",
+    "one by one": "each member's interval is calibrated alone",
+}
+_KNOWN_ROUTES = {"known", "pairs", "joint", "unmeasured"}
+_PICK_FLAWS = {"no pool", "too few", "partly rated"}
+
+
+class Basis(NamedTuple):
+    """What some answers rest on.
+
+    Attributes:
+        routes: How they were calibrated: `"strangers"`, `"known"`, or the keys of the tables above.
+        effective_groups: The fewest effective calibration groups behind any of them.
+        shortlist: For picks: the longest shortlist.
+    """
+
+    routes: frozenset[str]
+    effective_groups: float | None = None
+    shortlist: int | None = None
+
+    def joined(self, other: "Basis") -> "Basis":
+        """The basis of these answers and the others together."""
+        effective = [n for n in (self.effective_groups, other.effective_groups) if n is not None]
+        shortlist = max(self.shortlist or 0, other.shortlist or 0) or None
+        return Basis(self.routes | other.routes, min(effective, default=None), shortlist)
+
+    def via(self, *routes: str) -> "Basis":
+        return self._replace(routes=self.routes.union(routes))
+
+
+def also_via(terms: Guarantee, route: str) -> Guarantee:
+    """The guarantee of answers that were then taken along a further, doubtful route."""
+    if terms.status == "none":
+        return terms
+    return replace(terms, status="approximate", reasons=(*terms.reasons, _ROUTE_DOUBTS[route]))
 
 
 class Growth(NamedTuple):
@@ -51,6 +92,7 @@ class LayerMetadata:
         flaws: Clauses that say why there is no guarantee.
         doubts: Further clauses that say why it is approximate.
         growth: What updates have added.
+        findings: The outcome of each check at the fit. Files of formats 1 and 2 have none.
     """
 
     row_ids: Ids
@@ -64,6 +106,7 @@ class LayerMetadata:
     flaws: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     growth: Growth = field(default_factory=Growth)
+    findings: tuple[Finding, ...] = ()
 
     def name(self, row: Tensor | int, col: Tensor | int) -> str:
         """How a message refers to an entry."""
@@ -72,22 +115,27 @@ class LayerMetadata:
     def guarantee(self, alpha: float) -> str:
         return str(self.terms(alpha))
 
-    def terms(self, alpha: float, routes: Collection[str] = ("strangers",)) -> Guarantee:
-        """The guarantee of regions that were calibrated by these routes.
-
-        Args:
-            routes: Of `"strangers"`; `"known"` groups; known groups by their `"pairs"`, by
-                strangers' `"joint"` regions, or `"unmeasured"` for want of pairs; and `"other"`
-                groups beside the known ones.
-        """
-        strangers = "strangers" in routes or "other" in routes
-        known = any(route not in ("strangers", "other") for route in routes)
+    def terms(
+        self,
+        alpha: float,
+        routes: Collection[str] = ("strangers",),
+        effective_groups: float | None = None,
+        shortlist: int | None = None,
+    ) -> Guarantee:
+        """The guarantee of answers that rest on a `Basis`, whose fields follow α."""
+        routes = set(routes)
+        strangers = not routes.isdisjoint({"strangers", "other"})
+        known = not routes.isdisjoint(_KNOWN_ROUTES)
         over = " and ".join(["random groups"] * strangers + ["the known groups"] * known)
-        flaws = self.flaws or ("the model was trained on calibration ratings",) * self.leaked
-        if "unmeasured" in routes:
-            flaws += ("too few members of known groups rated one item to show how alike they are",)
+
+        flaws = list(self.flaws or ("the model was trained on calibration ratings",) * self.leaked)
+        for route, flaw in _ROUTE_FLAWS.items():
+            if route in routes:
+                only_some = route == "too few" and shortlist is not None
+                flaws.append("for some of these groups " * only_some + flaw)
         if flaws:
-            return Guarantee("none", 1 - alpha, over, reasons=flaws)
+            over = over if routes.isdisjoint(_PICK_FLAWS) else "picks"
+            return Guarantee("none", 1 - alpha, over, reasons=tuple(flaws))
 
         doubts = ["the sampling weights are estimated"] * self.estimated
         doubts += ["the latest ratings stand in for future ones"] * (self.holdout_kind == "latest")
@@ -96,8 +144,17 @@ class LayerMetadata:
         assumptions = self._sampling_assumptions()
         assumptions += ["members are strangers"] * (strangers and self.row_ids.role == "user")
         assumptions += ["tastes do not drift"] * (self.holdout_kind != "latest")
-        status = "approximate" if doubts else "exact"
-        return Guarantee(status, 1 - alpha, over, tuple(assumptions), tuple(doubts))
+        return Guarantee(
+            "approximate" if doubts else "exact",
+            1 - alpha,
+            over,
+            tuple(assumptions),
+            tuple(doubts),
+            shortlist,
+            effective_groups,
+            fit_range(1 - alpha, effective_groups) if effective_groups else None,
+            FIT_CONFIDENCE if effective_groups else None,
+        )
 
     def _sampling_assumptions(self) -> list[str]:
         if self.holdout_kind == "assigned":
@@ -106,50 +163,3 @@ class LayerMetadata:
         if self.bias is not None:
             return [*stated, f"the stated selection bias of {self.bias:.3g} is right"]
         return stated or ["liking has no bearing on what gets rated"]
-
-    def bounds(
-        self, scorer: Rule | Aggregate, forecast: Forecast, threshold: Tensor, snap: bool
-    ) -> tuple[Tensor, Tensor]:
-        """The bounds for thresholds that may be infinite, clipped to the scale."""
-        finite, endless = split_endless(threshold)
-        lower, upper = scorer.bounds(forecast, finite)
-        pieces = steps_per_level(scorer, forecast.rows.shape[1]) if snap else None
-        return self.finish(lower, upper, pieces, endless)
-
-    def finish(
-        self, lower: Tensor, upper: Tensor, pieces: int | None, endless: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Open the `endless` regions, clip to the scale, and round inward to step / `pieces`."""
-        if endless is not None:
-            # This is several times faster than filling through a mask that broadcasts.
-            endless = endless if lower.ndim == 1 else endless[:, None]
-            limit = torch.where(endless, -torch.inf, torch.inf)
-            lower = lower.minimum(limit)
-            upper = upper.maximum(-limit)
-        lower, upper = self._clip(lower), self._clip(upper)
-        if pieces is None:
-            return lower, upper
-        if self.grid is None:
-            raise InputError("snap needs ratings that sit on a grid, such as stars")
-        start = self.grid[0]
-        step = self.grid[1] / pieces
-        # The margin covers levels that are only even to single precision.
-        low = torch.ceil((lower - start) / step - 1e-6) * step + start
-        high = torch.floor((upper - start) / step + 1e-6) * step + start
-        holds = low <= high  # an interval between two levels has nothing to round to
-        return self._clip(low.where(holds, lower)), self._clip(high.where(holds, upper))
-
-    def _clip(self, bound: Tensor) -> Tensor:
-        return bound if self.scale is None else bound.clamp(*self.scale)
-
-
-def split_endless(threshold: Tensor) -> tuple[Tensor, Tensor | None]:
-    """A copy with 0 for +∞, and flags of those places unless there are known to be none."""
-    endless = threshold.isposinf()
-    has_none = endless.is_cpu and not endless.any()  # asking another device would wait for it
-    return threshold.masked_fill(endless, 0), None if has_none else endless
-
-
-def steps_per_level(scorer: Rule | Aggregate, size: int) -> int:
-    """Into how many pieces a score's values divide the step of the ratings."""
-    return size if isinstance(scorer, Aggregate) and scorer.strategy == "average" else 1

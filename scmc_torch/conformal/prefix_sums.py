@@ -27,13 +27,26 @@ from torch.nn.functional import pad
 from scmc_torch._internal.buffers import gather
 from scmc_torch.conformal.conformal_weights import TIE
 
-__all__ = ["Columns", "Table", "find_thresholds", "make_table", "tabled_correction", "thresholds"]
+__all__ = [
+    "Columns",
+    "Table",
+    "effective_size",
+    "find_thresholds",
+    "make_table",
+    "tabled_correction",
+    "thresholds",
+]
 
 _FEW_WEIGHTS = 1 << 15
 """Up to so many weights in a batch, adding them all up takes fewer steps than searching."""
 
 Correction = Callable[[Tensor], Tensor]
 """From j to the summed excess of the first j groups in each query's column."""
+
+
+def effective_size(weights: Tensor) -> float:
+    """(Σ p)² / Σ p²: how many equal weights would be as informative as these."""
+    return float((weights.sum().square() / weights.square().sum()).nan_to_num())
 
 
 class Columns(NamedTuple):

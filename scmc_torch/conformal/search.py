@@ -31,6 +31,7 @@ from scmc_torch.conformal.prefix_sums import (
     Columns,
     Correction,
     Table,
+    effective_size,
     find_thresholds,
     make_table,
     tabled_correction,
@@ -40,7 +41,9 @@ from scmc_torch.conformal.prefix_sums import (
 __all__ = ["QuantileSearch", "Table"]
 
 _MAX_TERMS = 12
+"""Enough for a ratio of 0.046, as when 20 columns share w*. Past that the literal sum is used."""
 _WORKING_SET = 1 << 21
+"""A budget of numbers for one step: 16 MB."""
 
 
 class QuantileSearch(BufferModule):
@@ -68,6 +71,7 @@ class QuantileSearch(BufferModule):
         log_same = (log_ratio + self.log_query_split[cols]).where(self.possible, -torch.inf)
         self.log_unit = log_other.max().nan_to_num(neginf=0)  # divided out before leaving logs
         self.other_column_weight = (log_other - self.log_unit).exp()
+        self.effective_size = effective_size(self.other_column_weight)
         self.log_same_column_weight = log_same - self.log_unit
 
         freed = self.freed_mass[self.possible] if self.possible.any() else self.freed_mass
@@ -126,6 +130,10 @@ class QuantileSearch(BufferModule):
         assumed /= gather(self.freed_mass, group).add_(reachable)
         excess = true.sub_(assumed).mul_(reachable + self.middle_freed)
         return excess.where(gather(self.possible, group), 0)
+
+    def weights(self, members: Tensor, cols: Tensor) -> Tensor:
+        """`[m, n + 1]` literal weights: the calibration groups' in order, then the query's."""
+        return self.weighting(members, cols)
 
     def table(self, scores: Tensor) -> Table:
         """What `forward` needs for `[n]` scores."""

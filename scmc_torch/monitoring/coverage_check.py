@@ -19,12 +19,14 @@ from scmc_torch._internal import display
 from scmc_torch._internal.checks import check_alpha
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.randomness import generator
+from scmc_torch.calibration.registry import QueryKind
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys, key_entries
 from scmc_torch.data.ratings import Ratings, check_ratings
 from scmc_torch.monitoring.error_bars import coverage_interval
 from scmc_torch.rules.learning import minimise
+from scmc_torch.splits.grouping import cut_into_groups
 from scmc_torch.splits.known_groups import whole_cells
 
 __all__ = ["CoverageCheck", "CoverageReport", "check_coverage"]
@@ -149,12 +151,7 @@ def _in_test_weights(layer: ConformalLayer, rows: Tensor, cols: Tensor) -> Tenso
 
 def _calibration_entries(layer: ConformalLayer) -> _Entries:
     """The ratings that calibrate, where they could have been asked about."""
-    if layer.set_aside is None:
-        entries = Groups(layer.weighting.rows, layer.weighting.cols).entries()
-        rows, cols, values = (side.cpu() for side in (*entries, layer.values.flatten()))
-    else:
-        pool = layer.set_aside.pool
-        rows, cols, values = pool.rows.cpu(), pool.cols.cpu(), pool.values.cpu()
+    rows, cols, values = (side.cpu() for side in layer.registry.held_out.entries())
     usable = _in_test_weights(layer, rows, cols)
     usable &= layer.weighting.design.count.cpu()[cols] >= layer.group_size
     order = entry_keys(rows, cols, layer.pattern.n_rows).argsort()
@@ -174,16 +171,13 @@ def _sample(entries: _Entries, positions: Tensor, sizes: Tensor | None = None) -
 def _strangers(entries: _Entries, size: int, seed: int | None) -> _Sample:
     """Each item's ratings, shuffled and cut into groups."""
     order = torch.randperm(len(entries.cols), generator=generator(seed, "check"))
-    cols, by_column = entries.cols[order].sort(stable=True)
-    place = torch.arange(len(cols)) - torch.searchsorted(cols, cols)
-    counts = cols.bincount()[cols]
-    return _sample(entries, order[by_column][place < counts - counts % size].view(-1, size))
+    return _sample(entries, cut_into_groups(order, entries.cols, size))
 
 
 def _known(entries: _Entries, layer: ConformalLayer) -> _Sample:
     """The items that every member of a known group rated."""
-    assert layer.routes.known is not None
-    known = layer.routes.known.groups
+    assert layer.registry.known is not None
+    known = layer.registry.known.groups
     shape = layer.pattern.n_rows, layer.pattern.n_cols
     largest = known.members.shape[1]
     positions, sizes = [], []
@@ -257,7 +251,7 @@ def _check(
     region = layer(new.groups, alpha)
     covered = region.contains(new.values).cpu()
     size = int(new.groups.present.sum(1).max())
-    calibration = layer.routes.groups(size)[0]
+    calibration = layer.registry.calibrations[QueryKind("strangers", size)]
     effective = layer.n_groups if calibration is None else calibration.effective_size
     expected = 1 - alpha
     variance = alpha * (1 - alpha) / max(effective, 1)
@@ -331,7 +325,7 @@ def check_coverage(
         if size := max((k for k in sizes if (counts // k).sum() >= _ENOUGH_GROUPS), default=0):
             kind = "strangers" if layer.about.row_ids.role == "user" else "bundles"
             samples[kind] = _strangers(new, size, seed), _strangers(pool, size, seed)
-        if layer.routes.known is not None and len((cells := _known(new, layer)).groups):
+        if layer.registry.known is not None and len((cells := _known(new, layer)).groups):
             samples["known groups"] = cells, _known(pool, layer)
     tail = (1 - CONFIDENCE) / (2 * max(len(samples), 1))
     checks = [_check(layer, kind, *pair, alpha, tail) for kind, pair in samples.items()]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.checks import check_alpha
+from scmc_torch.calibration.registry import QueryKind
 from scmc_torch.calibration.scored_groups import Calibration
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.groups import Groups
@@ -60,7 +61,7 @@ def _cures(layer: ConformalLayer, alpha: float) -> str:
     thin = weighting.design.mass[counts < least].sum() > 0.05 * weighting.total
     if layer.n_groups * alpha < 5:
         cures += ["more ratings", "a larger n_groups (--n-groups)"]
-    if weighting.log_rate is None and layer.set_aside is None:
+    if weighting.log_rate is None and layer.registry.held_out.pooled is None:
         cures.append("the balanced split")
     if thin and counts.max() >= least and layer.about.col_ids.role == "item":
         cures.append(
@@ -99,12 +100,13 @@ def diagnose(layer: ConformalLayer, alpha: float = 0.1, n_queries: int = 1000) -
     alpha = check_alpha(alpha)
     groups = layer.draw_groups(n_queries, seed=0)
     unbounded = float(layer(groups, alpha, check=False).unbounded.double().mean())
-    rare = layer.routes.groups(layer.group_size)[1]
+    rare = layer.registry.rare[layer.group_size]
     by_singles = torch.zeros_like(groups.cols).bool() if rare is None else rare[groups.cols]
 
     # Where single entries calibrate, a member's weights are those that matter.
     parts = [_evenness(layer.calibration(), groups[~by_singles])]
-    singles = None if rare is None else layer.routes.singles(layer.group_size, rare)
+    kind = QueryKind("strangers", layer.group_size, "rare item")
+    singles = None if rare is None else layer.registry.calibrations[kind]
     if singles is not None:
         parts.append(
             _evenness(singles, Groups(groups.rows[by_singles, :1], groups.cols[by_singles]))

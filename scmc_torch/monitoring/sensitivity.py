@@ -2,17 +2,22 @@
 
 import math
 import numbers
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from scmc_torch._internal.checks import quote
+from scmc_torch.calibration.recalibrate import recalibrate
+from scmc_torch.conformal.layer import ConformalLayer
+from scmc_torch.data.groups import Groups
 from scmc_torch.errors import InputError
+from scmc_torch.picks.offers import Request
 from scmc_torch.predicting.named_groups import members_of
-from scmc_torch.predicting.queries import as_list, listed
-
-if TYPE_CHECKING:
-    from scmc_torch.predicting.predictor import GroupPredictor
+from scmc_torch.predicting.queries import as_list, locate
+from scmc_torch.predicting.recommender import Recommender
+from scmc_torch.predicting.requests import make_request
+from scmc_torch.splits.split import Split
 
 __all__ = ["sensitivity"]
 
@@ -31,16 +36,13 @@ def _check_biases(biases: Any) -> list[float]:
 
 
 def _rows(
-    predictor: "GroupPredictor", members: list[Any], ranking: pd.DataFrame, followed: pd.DataFrame
+    layer: ConformalLayer, request: Request, groups: Groups, ranking: pd.DataFrame, followed: Any
 ) -> pd.DataFrame:
-    """A row for each followed item under one predictor, whether it is in the ranking or not."""
+    """A row for each followed item under one bias, whether it is in the ranking or not."""
     role = followed.columns[0]
-    asked = ranking.attrs
     targets = followed[role].tolist()
-    query: tuple[Any, Any] = [members] * len(targets), targets
-    query = query[::-1] if predictor.bundles else query
-    plain = predictor.predict_aggregate(
-        *query, asked["strategy"], asked["alpha"], one_sided=asked["one_sided"], snap=asked["snap"]
+    plain = layer.aggregate(
+        groups, request.strategy, request.alpha, one_sided=request.one_sided, snap=request.snap
     )
     picks = ranking.assign(rank=range(1, len(ranking) + 1)).set_index(role).reindex(targets)
     rows = followed.assign(
@@ -52,13 +54,19 @@ def _rows(
         plain_lower=plain.lower.cpu().numpy(),
         plain_upper=plain.upper.cpu().numpy(),
     )
-    if "at_least" in asked:
-        rows["chance"] = predictor.chance(*query, asked["at_least"]).cpu().numpy()
+    if request.at_least is not None:
+        rows["chance"] = layer.chance(groups, request.at_least).cpu().numpy()
     return rows
 
 
 def sensitivity(
-    predictor: "GroupPredictor", users: Any, biases: Any, top: int, **options: Any
+    layer: ConformalLayer,
+    split: Split | None,
+    titles: np.ndarray | None,
+    users: Any,
+    biases: Any,
+    top: int,
+    **options: Any,
 ) -> pd.DataFrame:
     """The frame of `GroupPredictor.sensitivity`. The options are those of `recommend`.
 
@@ -73,32 +81,32 @@ def sensitivity(
         5.0    3
         Name: rank, dtype: Int64
     """
-    if options.get("include_rated"):
+    if options.pop("include_rated", False):
         raise InputError("a rating that was given does not move with a bias; drop include_rated")
-    if predictor.layer.about.holdout_kind == "assigned":
+    if layer.about.holdout_kind == "assigned":
         raise InputError(
             "this predictor is calibrated on assigned ratings, so its bounds hold under any "
             "selection bias, and there is no sensitivity to report"
         )
-    members = list(as_list(members_of(predictor.layer, users)))
-    options = {
-        name: listed(value) if name != "titles" else value for name, value in options.items()
-    }
-    flags = {name: options.get(name, False) for name in ("one_sided", "snap")}
-    predictor.layer.check_size(len(members))
+    members = list(as_list(members_of(layer, users)))
+    request = make_request(layer, top, **options)
+    layer.check_size(len(members))
     # A bias thins the pool, which on small data may leave groups of this size but none of K.
-    size = predictor.group_size if predictor.groups else max(len(members), 1)
-    predictors, rankings = {}, {}
+    size = layer.group_size if layer.registry.known else max(len(members), 1)
+    layers, rankings = {}, {}
     for bias in _check_biases(biases):
-        predictors[bias] = predictor.recalibrate(group_size=size, selection_bias=bias)
-        rankings[bias] = predictors[bias].recommend(members, top, **options)
-        rankings[bias].attrs |= flags
+        layers[bias] = recalibrate(layer, split, size, None, bias)[0]
+        rankings[bias] = Recommender(layers[bias], request, titles, False).for_one(members)
 
     first = next(iter(rankings.values()))
     names = [first.columns[0], *["title"] * ("title" in first)]
     followed = pd.concat([ranking[names] for ranking in rankings.values()])
     followed = followed.drop_duplicates(names[0], ignore_index=True)
-    parts = {bias: _rows(predictors[bias], members, rankings[bias], followed) for bias in rankings}
+    cols = locate(layer, layer.about.col_ids, followed[names[0]].tolist())
+    groups = Groups(locate(layer, layer.about.row_ids, members).repeat(len(cols), 1), cols)
+    parts = {
+        bias: _rows(layers[bias], request, groups, rankings[bias], followed) for bias in layers
+    }
     frame = pd.concat(parts, names=["bias"]).reset_index("bias").reset_index(drop=True)
 
     guarantees = [{"bias": bias, **found.attrs["guarantee"]} for bias, found in rankings.items()]

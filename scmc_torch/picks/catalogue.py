@@ -1,5 +1,7 @@
 """Point predictions for whole rows of items: the cheap first cut of a ranking."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,17 +9,19 @@ from torch.nn.functional import pad
 
 from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.caching import Cache
-from scmc_torch.completer import evaluating, predict_entries
-from scmc_torch.conformal.layer import ConformalLayer
-from scmc_torch.data.pattern import key_entries
+from scmc_torch._internal.devices import block_size
+from scmc_torch.completer import Model, evaluating, predict_entries
+from scmc_torch.data.pattern import Pattern, key_entries
 from scmc_torch.errors import ModelError
+from scmc_torch.weights.base import Weights
 from scmc_torch.weights.forms import ProductWeights
 
-__all__ = ["Catalogue", "Shelf"]
+__all__ = ["CELLS", "Catalogue", "Shelf"]
 
 CELLS = 1 << 20
-"""How many predictions to hold at once."""
+"""How many predictions to hold at once: 4 MB, which suits a CPU's cache."""
 _LARGEST_TABLE = 1 << 25
+"""A budget for the predictions that are kept of a model without factors: 128 MB."""
 
 
 def _combine(predictions: Tensor, strategy: str) -> Tensor:
@@ -28,7 +32,7 @@ def _combine(predictions: Tensor, strategy: str) -> Tensor:
 
 
 class Catalogue:
-    """A layer's model and training pattern, arranged by user.
+    """A model and training pattern, arranged by user.
 
     Attributes:
         factors: `[n_rows, d]` and `[n_cols, d]`, if the model has `predict_factors`.
@@ -37,14 +41,14 @@ class Catalogue:
         trained: Their columns.
     """
 
-    def __init__(self, layer: ConformalLayer) -> None:
-        self.model = layer.model
-        self.test = layer.weighting.design.test
-        self.shape = layer.weighting.design.shape
-        self.device = layer.device
+    def __init__(self, model: Model, test: Weights, pattern: Pattern, withheld: Tensor) -> None:
+        self.model = model
+        self.test = test
+        self.shape = pattern.n_rows, pattern.n_cols
+        self.device = pattern.keys.device
         self.factors = self._factors()
-        self.starts, self.counts, self.trained = self._by_user(layer)
-        self._known_columns = Cache(self.shape[1])
+        self.starts, self.counts, self.trained = self._by_user(pattern, withheld)
+        self._known_columns = Cache()
 
     def _factors(self) -> tuple[Tensor, Tensor] | None:
         hook = getattr(self.model, "predict_factors", None)
@@ -62,10 +66,9 @@ class Catalogue:
             )
         return left, right
 
-    def _by_user(self, layer: ConformalLayer) -> tuple[Tensor, Tensor, Tensor]:
-        assert layer.record is not None
+    def _by_user(self, pattern: Pattern, withheld: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         n_rows, n_cols = self.shape
-        keys = layer.pattern.keys.cpu().numpy()[~layer.record.withheld.numpy()]
+        keys = pattern.keys.cpu().numpy()[~withheld.numpy()]
         for block in torch.from_numpy(keys).split(CELLS):  # in place, to keep memory flat
             rows, cols = key_entries(block, n_rows)
             torch.add(cols, rows, alpha=n_cols, out=block)
@@ -130,7 +133,7 @@ class Shelf:
 
     def batch(self, size: int) -> int:
         """How many groups of this size to score at once."""
-        return max(1, CELLS // (size * len(self.cols) + 1))
+        return max(1, block_size(CELLS, self.cols.device) // (size * len(self.cols) + 1))
 
     def _predict(self, members: Tensor, strategy: str) -> Tensor:
         catalogue = self.catalogue
@@ -168,11 +171,26 @@ class Shelf:
             scores.masked_fill_((catalogue.test(grid, self.cols) == 0).any(0), -torch.inf)
         return scores
 
-    def first_cut(self, members: Tensor, strategy: str, depth: int) -> tuple[Tensor, Tensor]:
-        """`[G, depth]` best columns for `[k, G]` members, and flags of those that are real."""
-        step = self.batch(len(members))
-        if members.shape[1] > step:
-            parts = [self.first_cut(part, strategy, depth) for part in members.split(step, 1)]
-            return torch.cat([cols for cols, _ in parts]), torch.cat([real for _, real in parts])
-        best, places = self.scores(members, strategy).topk(min(depth, len(self.cols)))
-        return gather(self.cols, places), best != -torch.inf
+    def first_cut(
+        self,
+        members: Tensor,
+        strategy: str,
+        depth: int,
+        amend: Callable[[Tensor, slice], object] | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """`[G, depth]` best columns for `[k, G]` members, and flags of those that are real.
+
+        Args:
+            amend: Changes the `scores` of a slice of the groups, in place.
+        """
+        size, count = members.shape
+        step = 1 if count == 1 else self.batch(size)
+        found = []
+        for start in range(0, count, step):
+            part = slice(start, start + step)
+            scores = self.scores(members if count <= step else members[:, part], strategy)
+            if amend is not None:
+                amend(scores, part)
+            found.append(scores.topk(min(depth, scores.shape[1])))
+        best, places = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+        return self.cols.take(places), best != -torch.inf

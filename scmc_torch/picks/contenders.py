@@ -12,21 +12,16 @@ from torch import Tensor
 from scmc_torch._internal.buffers import BufferModule, expect, gather
 from scmc_torch._internal.checks import check_count
 from scmc_torch.calibration.audiences import Audience
-from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.picks.catalogue import Catalogue, Shelf
-from scmc_torch.picks.shortlists import Order, places_of_own_items
+from scmc_torch.picks.shortlists import Order, Shortlister
 from scmc_torch.splits.pool import Cut
 
-__all__ = ["WANTED_BEYOND", "Contenders", "find_contenders"]
+__all__ = ["Contenders", "find_contenders"]
 
-WANTED_BEYOND = 8
-"""A shortlist is made long enough that so many calibration groups should lie past the bound."""
-_HEAVIEST_PICK = 0.04
-"""An item may be picked if a query about it would hold at most this share of all the weight."""
-_MOST_GROUPS = 750
-"""The number of calibration groups for picks beyond which more are not worth their time."""
 _LARGE_SHELF = 1000
+"""Up to so many items, scoring them all costs a query no more than its other steps."""
 _SCREEN = 192
+"""So many much-liked items rule out most groups of a large pool. It saves time and nothing else."""
 
 
 class Contenders(BufferModule):
@@ -55,13 +50,13 @@ class Contenders(BufferModule):
         self.cost = expect(cost, "cost")
 
 
-def _supported(costs: Tensor, length: int) -> Tensor:
+def _supported(costs: Tensor, length: int, heaviest: float) -> Tensor:
     """The columns that the pool can speak for; on small data, the best that it has."""
     ordered = costs[costs < math.inf].sort().values
     if not len(ordered):
         return costs.new_empty(0, dtype=torch.long)
     fewest = min(len(ordered), max(3 * length, min(10 * length, len(ordered) // 2)))
-    limit = max(_HEAVIEST_PICK * length, 1.25 * float(ordered[fewest - 1]))
+    limit = max(heaviest * length, 1.25 * float(ordered[fewest - 1]))
     return (costs <= limit).nonzero()[:, 0]
 
 
@@ -94,7 +89,7 @@ def _screened(screen: Shelf, cut: Cut, strategy: str, depth: int) -> Cut:
 
 
 def find_contenders(
-    layer: ConformalLayer,
+    shortlister: Shortlister,
     catalogue: Catalogue,
     audience: Audience,
     strategy: str,
@@ -106,12 +101,15 @@ def find_contenders(
     Args:
         candidates: `[n_cols]` flags of the items to choose from; all by default.
     """
-    most_groups = max(_MOST_GROUPS / (1 if catalogue.is_cheap else 3) / length, 10)
+    held_out, tuning = shortlister.held_out, shortlister.held_out.tuning
+    most_groups = max(tuning.most_pick_groups / (1 if catalogue.is_cheap else 3) / length, 10)
     costs = audience.log_cost(most_groups).exp()
     costs = costs if candidates is None else costs.masked_fill(~candidates, math.inf)
     # A bias thins the best-liked items most. That calls for a longer list, not for other items.
     kept_share = audience.cutter.pool.kept_share
-    columns = _supported(costs if kept_share is None else costs * kept_share, length)
+    columns = _supported(
+        costs if kept_share is None else costs * kept_share, length, tuning.heaviest_pick
+    )
     if not len(columns):
         return None
 
@@ -126,15 +124,16 @@ def find_contenders(
     # The first cut also holds items that a member rated in the pool, which are struck off later.
     pooled = audience.cutter.pool.expected[columns].sum()
     unpooled = float(1 - pooled / (pooled + audience.cutter.open_count()[columns].sum()))
-    longest = min(max(length, math.ceil(10 * WANTED_BEYOND * float(cost))), len(columns))
+    unpooled = 1.0 if held_out.was_trained_on else unpooled
+    longest = min(max(length, math.ceil(10 * tuning.wanted_beyond * float(cost))), len(columns))
     depth = math.ceil((2 * longest + 8) / max(unpooled**audience.size, 0.05))
     depth = min(depth, len(columns))
 
     flags = torch.zeros_like(costs, dtype=torch.bool).index_fill_(0, columns, True)
     cut = audience.cut(flags, most_groups)
-    if len(cut) and _worth_screening(len(columns), depth):
+    if len(cut) and not held_out.was_trained_on and _worth_screening(len(columns), depth):
         cut = _screened(Shelf(catalogue, columns[:_SCREEN], tabled=True), cut, strategy, depth)
     shelf = Shelf(catalogue, columns, tabled=True)
-    places = places_of_own_items(layer, shelf, depth, Order(strategy), cut.rows, cut.cols)
+    places = shortlister.own_places(shelf, depth, Order(strategy), cut)
     inside = (places < depth).nonzero()[:, 0]
     return Contenders(columns, cut.take(inside), gather(places, inside), depth, longest, cost)

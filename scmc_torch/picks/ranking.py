@@ -1,46 +1,31 @@
-"""The best items for groups of one size, with their bounds and what those promise."""
+"""The best items for groups of one size, with their bounds and what those rest on."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import gather, without_autograd
-from scmc_torch.calibration.chance import chances, cut_point
+from scmc_torch._internal.devices import block_size
+from scmc_torch.calibration.bounds import bound, chances, supported_interval
+from scmc_torch.calibration.registry import QueryKind, Registry
 from scmc_torch.completer import evaluating
-from scmc_torch.conformal.guarantee import Guarantee
-from scmc_torch.conformal.layer import ConformalLayer
-from scmc_torch.conformal.metadata import split_endless, steps_per_level
-from scmc_torch.data.groups import Groups
+from scmc_torch.conformal.metadata import Basis
 from scmc_torch.picks.catalogue import CELLS, Shelf
-from scmc_torch.picks.plans import Picker, PickPlan
-from scmc_torch.picks.shortlists import Order, batch_size, shortlist
+from scmc_torch.picks.offers import Numbers, Offers, OwnLists, Request, best_first
+from scmc_torch.picks.plans import PickPlan, Shortlist
+from scmc_torch.picks.shortlists import Order, batch_size
+from scmc_torch.rules import Forecast
 from scmc_torch.rules.aggregate import Aggregate, aggregate
 from scmc_torch.rules.laws import Law
 from scmc_torch.weights.forms import ProductWeights
 
-__all__ = ["Ranked", "Request", "rank"]
+__all__ = ["Ranked", "Ranker", "askable", "first_slots", "plan_for"]
 
-NO_POOL = "this model has no pool to calibrate picks on"
-TOO_FEW = "there are too few ratings to calibrate picks on"
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """The arguments of `recommend`, checked, with items as sorted column indices."""
-
-    top: int
-    strategy: str
-    alpha: float
-    one_sided: bool = False
-    snap: bool = False
-    everyone_at_least: float | None = None
-    at_least: float | None = None
-    by_chance: bool = False
-    candidates: Tensor | None = None
-    excluded: Tensor | None = None
+FurtherOffers = Callable[[Tensor, Tensor], Offers]
+"""From `[k, G]` members, and `[G, N]` columns that they may be offered or else −1, to offers."""
 
 
 class Ranked(NamedTuple):
@@ -49,230 +34,264 @@ class Ranked(NamedTuple):
     Attributes:
         group: `[R]` the group of each pick.
         cols: `[R]` the items.
-        numbers: `[R]` each: `center`, `lower`, `upper`, `unbounded` and, if asked for, `chance`.
-        terms: What the bounds promise.
+        numbers: `[R]` each.
+        basis: What the bounds rest on.
         n_groups: How many groups were ranked, with picks or without.
     """
 
     group: Tensor
     cols: Tensor
-    numbers: dict[str, Tensor]
-    terms: Guarantee
+    numbers: Numbers
+    basis: Basis
     n_groups: int = 0
 
 
-class _Offers(NamedTuple):
-    """`[G, N]` items for G groups, flags of those that may be shown, and their numbers."""
-
-    cols: Tensor
-    shown: Tensor
-    numbers: dict[str, Tensor]
-
-
-def rank(layer: ConformalLayer, members: Tensor, request: Request) -> Iterator[Ranked]:
-    """The picks for `[k, G]` members, a few groups at a time."""
-    routes, size = layer.routes, members.shape[0]
-    groups = torch.arange(members.shape[1], device=members.device)
-    known = routes.is_known(members)
-    kinds = [(groups, False)] if known is None else [(groups[known], True), (groups[~known], False)]
-    for chosen, is_known in kinds:
-        if not len(chosen):
-            continue
-        plan, route = _plan(layer, size, request, is_known)
-        terms = _terms(layer, plan, route, request)
-        step = max(1, CELLS // 8 // (size * layer.pattern.n_cols))
-        step = step if plan is None else batch_size(size, plan.depth)
-        for part in chosen.split(step) if len(chosen) > step else [chosen]:
-            some = members if len(part) == len(groups) else members[:, part]
-            with evaluating(layer.model), without_autograd(some):
-                if plan is None:
-                    offers = _as_random_items(layer, some, request)
-                else:
-                    offers = _as_picks(layer, some, request, plan, route)
-                    offers = _topped_up(layer, some, request, offers)
-                ranked = _best(offers, part, request, terms)
-            yield ranked
+def askable(registry: Registry, members: Tensor, cols: Tensor) -> Tensor:
+    """`[G, N]` flags for `[k, G]` members and `[G, N]` columns: unrated, and within `w*`."""
+    grid = members[..., None].expand(-1, -1, cols.shape[1])
+    closed, test = registry.pattern.contains(grid, cols), registry.held_out.design.test
+    return ~(closed if test.all_positive else closed | (test(grid, cols) == 0)).any(0)
 
 
-def _plan(
-    layer: ConformalLayer, size: int, request: Request, known: bool
+def plan_for(
+    registry: Registry, route: str, size: int, wanted: Shortlist
 ) -> tuple[PickPlan | None, str]:
-    """The plan, if picks can be calibrated, and the route as `LayerMetadata.terms` names it."""
-    routes = layer.routes
-    route = "strangers" if routes.known is None or size == 1 else "other"
-    if layer.set_aside is None:
-        return None, route
-    order = Order(request.strategy if size > 1 else "least_misery")
-    if request.by_chance and request.at_least is not None:
-        order = replace(order, chance_above=cut_point(layer.about, request.at_least))
-    if request.everyone_at_least is not None and layer.has_distribution:
-        chance = request.alpha / (1 if request.one_sided else 2)
-        order = replace(order, floor=(request.everyone_at_least, chance))
-    if request.excluded is not None:
-        order = replace(order, excluded=tuple(request.excluded.tolist()))
-
-    picker = Picker.of(layer)
-    asked = order, request.top, request.alpha, request.candidates
-    households = routes.households(size) if known else None
-    if households is not None and (plan := picker.plan(households, *asked)) is not None:
-        return plan, "known"
-    if known and routes.known is not None:
-        route = "unmeasured" if routes.known.alike is None else "pairs"
-    return picker.plan(picker.strangers(size), *asked), route
+    """The plan for a route's picks, if they can be calibrated, and the route that they take."""
+    if route == "known":
+        if (plan := registry.calibrations[QueryKind("known", size, "pick", wanted)]) is not None:
+            return plan, route
+        route = registry.stand_in_route
+    return registry.calibrations[QueryKind("strangers", size, "pick", wanted)], route
 
 
-def _terms(layer: ConformalLayer, plan: PickPlan | None, route: str, request: Request) -> Guarantee:
-    terms = layer.routes.terms(request.alpha, (route,))[0]
-    if plan is not None:
-        return replace(terms, shortlist=plan.length, effective_groups=plan.effective_groups)
-    flaws = terms.reasons if terms.status == "none" else ()
-    reason = NO_POOL if layer.set_aside is None else TOO_FEW
-    return Guarantee("none", terms.coverage, "picks", reasons=(*flaws, reason))
-
-
-def _as_picks(
-    layer: ConformalLayer, members: Tensor, request: Request, plan: PickPlan, route: str
-) -> _Offers:
-    """The shortlists, with bounds that are calibrated on shortlists."""
-    first_cut, real = plan.shelf.first_cut(members, plan.order.first_cut_by, plan.depth)
-    test = layer.weighting.design.test
+def first_slots(
+    registry: Registry,
+    plan: PickPlan,
+    members: Tensor,
+    width: int,
+    amend: Callable[[Tensor, slice], object] | None = None,
+) -> tuple[Forecast, Law, Tensor]:
+    """The first `width` slots of G shortlists: their forecast, law and `[G, width]` flags."""
+    first_cut, real = plan.shelf.first_cut(members, plan.order.strategy, plan.depth, amend)
+    test = registry.held_out.design.test
     if isinstance(test, ProductWeights) and not test.same_rows:
         real &= (gather(test.row, members) > 0).all(0)[:, None]
-    lists = shortlist(layer, plan.order, members, first_cut, real)
-    order = lists.order[:, : plan.length]
-    shown = lists.open[:, : plan.length]
-    starts = torch.arange(0, first_cut.numel(), first_cut.shape[1], device=order.device)
-    listed = (order + starts[:, None]).view(-1)
-    forecast = lists.forecast.take(listed)
-    queries = forecast.rows.T
-    laws = {strategy: law.take(listed) for strategy, law in lists.laws.items()}
-
-    def law_of(strategy: str) -> Law:
-        if strategy not in laws:
-            laws[strategy] = layer.rule.law(forecast, strategy)
-        return laws[strategy]
-
-    def numbers_for(strategy: str) -> dict[str, Tensor]:
-        scorer = Aggregate(layer.rule, strategy, request.one_sided)
-        scored = layer.routes.for_pairs(scorer) if route == "pairs" else scorer
-        threshold = plan.calibration.thresholds(scored, queries, forecast.cols, request.alpha)
-        finite, endless = split_endless(threshold)
-        center = aggregate(forecast.center, strategy)
-        ends = scorer.interval(law_of(strategy), center, finite)
-        pieces = steps_per_level(scorer, len(members)) if request.snap else None
-        lower, upper = layer.about.finish(*ends, pieces, endless)
-        unbounded = threshold.isposinf()
-        return {"center": center, "lower": lower, "upper": upper, "unbounded": unbounded}
-
-    numbers = numbers_for(request.strategy)
-    if request.everyone_at_least is not None:
-        least = numbers if request.strategy == "least_misery" else numbers_for("least_misery")
-        reaches = (least["lower"] >= request.everyone_at_least) & ~least["unbounded"]
-        shown = shown & reaches.view(shown.shape)
-    if request.at_least is not None:
-        law = law_of("least_misery")
-        numbers["chance"] = chances(layer.routes, layer.rule, law, queries, request.at_least)
-    numbers = {name: tensor.view(shown.shape) for name, tensor in numbers.items()}
-    return _Offers(forecast.cols.view(shown.shape), shown, numbers)
+    lists = registry.planning.shortlister(plan.order, members, first_cut, real)
+    listed = lists.order[:, :width]
+    if members.shape[1] > 1:
+        starts = torch.arange(0, first_cut.numel(), first_cut.shape[1], device=listed.device)
+        listed = listed + starts[:, None]
+    listed = listed.reshape(-1)
+    return lists.forecast.take(listed), lists.law.take(listed), lists.open[:, :width]
 
 
-def _allowed(layer: ConformalLayer, request: Request) -> Tensor:
-    cols = request.candidates
-    cols = torch.arange(layer.pattern.n_cols, device=layer.device) if cols is None else cols
-    return cols if request.excluded is None else cols[~torch.isin(cols, request.excluded)]
+class Ranker:
+    """Answers one request.
 
-
-def _spread(values: Tensor, shown: Tensor) -> Tensor:
-    return values.new_zeros(shown.shape).masked_scatter_(shown, values)
-
-
-def _groups(members: Tensor, cols: Tensor, shown: Tensor) -> Groups:
-    return Groups(members.T[shown.nonzero()[:, 0]], cols[shown])
-
-
-def _askable(layer: ConformalLayer, members: Tensor, cols: Tensor) -> Tensor:
-    """`[G, N]` flags for `[k, G]` members and `[G, N]` columns."""
-    return layer.askable(members[..., None].expand(-1, -1, cols.shape[1]), cols).all(0)
-
-
-def _as_random_items(layer: ConformalLayer, members: Tensor, request: Request) -> _Offers:
-    """Every open item, with the bounds that it would get if it had been drawn at random."""
-    cols = _allowed(layer, request).expand(members.shape[1], -1)
-    shown = _askable(layer, members, cols)
-    groups = _groups(members, cols, shown)
-
-    def numbers_for(strategy: str) -> dict[str, Tensor]:
-        region = layer.aggregate(
-            groups, strategy, request.alpha, one_sided=request.one_sided, snap=request.snap,
-            check="model",
-        )  # fmt: skip
-        names = "center", "lower", "upper", "unbounded"
-        return {name: _spread(getattr(region, name), shown) for name in names}
-
-    numbers = numbers_for(request.strategy)
-    if request.at_least is not None:
-        numbers["chance"] = _spread(layer.chance(groups, request.at_least, check=False), shown)
-    if request.everyone_at_least is not None:
-        least = numbers if request.strategy == "least_misery" else numbers_for("least_misery")
-        shown = shown & (least["lower"] >= request.everyone_at_least) & ~least["unbounded"]
-    return _Offers(cols, shown, numbers)
-
-
-def _topped_up(
-    layer: ConformalLayer, members: Tensor, request: Request, offers: _Offers
-) -> _Offers:
-    """For groups whose shortlist is too short: their best other items, which are unbounded."""
-    length = offers.shown.shape[1]
-    if request.everyone_at_least is not None:
-        return offers
-    if length >= request.top and offers.shown[:, request.top - 1].all():
-        return offers
-    short = (offers.shown.sum(1) < request.top).nonzero()[:, 0]
-    shelf = Shelf(Picker.of(layer).catalogue, _allowed(layer, request))
-    width = min(request.top, len(shelf.cols))
-    cols = offers.cols.new_zeros(members.shape[1], width)
-    shown = torch.zeros_like(cols, dtype=torch.bool)
-    for part in short.split(shelf.batch(len(members))):
-        some = members[:, part]
-        scores = torch.nn.functional.pad(shelf.scores(some, request.strategy), (0, 1))
-        listed = gather(shelf.place, offers.cols[part]).where(offers.shown[part], len(shelf.cols))
-        scores = scores.scatter_(1, listed, -torch.inf)[:, :-1]
-        scores.masked_fill_(~_askable(layer, some, shelf.cols.expand(len(part), -1)), -torch.inf)
-        best, places = scores.topk(width)
-        cols[part] = gather(shelf.cols, places)
-        room = request.top - offers.shown[part].sum(1, keepdim=True)
-        shown[part] = (best != -torch.inf) & (torch.arange(width, device=room.device) < room)
-
-    groups = _groups(members, cols, shown)
-    forecast = layer.forecaster.forecast(groups.rows, groups.cols, layer.about.name)
-    center = _spread(aggregate(forecast.center, request.strategy), shown)
-    endless = torch.ones_like(shown)
-    ends = layer.about.finish(center.flatten(), center.flatten(), None, endless.flatten())
-    lower, upper = (end.view(shown.shape) for end in ends)
-    more = {"center": center, "lower": lower, "upper": upper, "unbounded": endless}
-    if request.at_least is not None:
-        more["chance"] = _spread(layer.chance(groups, request.at_least, check=False), shown)
-    numbers = {name: torch.cat([offers.numbers[name], more[name]], 1) for name in more}
-    return _Offers(torch.cat([offers.cols, cols], 1), torch.cat([offers.shown, shown], 1), numbers)
-
-
-def _best(offers: _Offers, groups: Tensor, request: Request, terms: Guarantee) -> Ranked:
-    """Each group's best `top` offers.
-
-    Bounded ones come first, then higher lower bounds, and then higher predictions, which settle
-    the many ties at the bottom of the scale. A ranking by chance puts that before all of these.
+    Args:
+        own: The groups' own exclusions and candidates, if any have some.
+        further: Makes offers beyond the items that no member has rated.
     """
-    numbers, hidden = offers.numbers, ~offers.shown
-    keys = [numbers["center"], numbers["lower"].masked_fill(numbers["unbounded"], -torch.inf)]
-    keys += [numbers["chance"]] if request.by_chance else []
-    order = keys[0].masked_fill(hidden, -torch.inf).argsort(dim=1, descending=True, stable=True)
-    for key in keys[1:]:
-        key = key.masked_fill(hidden, -torch.inf).gather(1, order)
-        order = order.gather(1, key.argsort(dim=1, descending=True, stable=True))
-    order = order[:, : request.top]
-    group, place = offers.shown.gather(1, order).nonzero(as_tuple=True)
-    chosen = order[group, place].add_(group, alpha=hidden.shape[1])
-    numbers = {name: tensor.take(chosen) for name, tensor in numbers.items()}
-    return Ranked(
-        groups.index_select(0, group), offers.cols.take(chosen), numbers, terms, len(groups)
-    )
+
+    def __init__(
+        self,
+        registry: Registry,
+        request: Request,
+        own: OwnLists | None = None,
+        further: FurtherOffers | None = None,
+    ) -> None:
+        self.registry = registry
+        self.request = request
+        self.own = own
+        self.further = further
+
+    def rank(self, members: Tensor, groups: Tensor | None = None) -> Iterator[Ranked]:
+        """The picks for `[k, G]` members, a few groups at a time.
+
+        Args:
+            groups: `[G]` their positions in the caller's list; their own places by default.
+        """
+        registry, size = self.registry, members.shape[0]
+        groups = torch.arange(members.shape[1], device=members.device) if groups is None else groups
+        for route, places, as_picks in self._kinds(members, groups):
+            plan = None
+            if as_picks:
+                plan, route = plan_for(registry, route, size, self._shortlist(size))
+            basis = self._basis(plan, route, size, as_picks)
+            chosen, some = (
+                (groups, members) if places is None else (groups[places], members[:, places])
+            )
+            count = step = chosen.shape[0]
+            if count > 1:
+                step = max(
+                    1, block_size(CELLS // 8, some.device) // (size * registry.pattern.n_cols)
+                )
+                if plan is not None and self.further is None:
+                    step = batch_size(size, plan.depth, some.device)
+            for start in range(0, count, step):
+                part = slice(start, start + step)
+                batch = (some, chosen) if count <= step else (some[:, part], chosen[part])
+                with evaluating(registry.forecaster.model), without_autograd(members):
+                    offers = self._offers(*batch, plan, route)
+                    place, cols, numbers = best_first(offers, self.request)
+                    group = batch[1].index_select(0, place)
+                yield Ranked(group, cols, numbers, basis, batch[1].shape[0])
+
+    def _kinds(self, members: Tensor, groups: Tensor) -> list[tuple[str, Tensor | None, bool]]:
+        """Parts of the groups: their route, their places, and whether shortlists can serve them."""
+        routes = self.registry.by_route(members)
+        if self.own is None:
+            return [(route, places, True) for route, places in routes]
+        kinds: list[tuple[str, Tensor | None, bool]] = []
+        for route, places in routes:
+            places = torch.arange(len(groups), device=groups.device) if places is None else places
+            listed = self.own.has_candidates[groups[places]]
+            parts = (places[~listed], True), (places[listed], False)
+            kinds += [(route, part, as_picks) for part, as_picks in parts if len(part)]
+        return kinds
+
+    def _shortlist(self, size: int) -> Shortlist:
+        request, axis = self.request, self.registry.axes[1, None]
+        strategy = "least_misery" if size == 1 or request.by_chance else request.strategy
+        above = floor = None
+        if request.by_chance and request.at_least is not None:
+            above = axis.cut_point(request.at_least)
+        if request.everyone_at_least is not None and self.registry.has_distribution:
+            miss = request.alpha / (1 if request.one_sided else 2)
+            if request.everyone_at_least > axis.low:
+                floor = axis.cut_point(request.everyone_at_least), math.log((1 - miss) / miss)
+        order = Order(strategy, above, floor, request.excluded)
+        return Shortlist(order, request.top, request.alpha, request.candidates)
+
+    def _basis(self, plan: PickPlan | None, route: str, size: int, as_picks: bool) -> Basis:
+        if plan is not None:
+            basis = Basis(frozenset([route]), plan.effective_size, plan.length)
+            excludes = self.own is not None and self.own.excluded is not None
+            return basis.via("own exclusions") if excludes else basis
+        if self.registry.held_out.pooled is None:
+            return Basis(frozenset([route, "no pool"]))
+        if as_picks:
+            return Basis(frozenset([route, "too few"]))
+        return self.registry.bases[route, size, False].via("own candidates")
+
+    def _offers(self, members: Tensor, groups: Tensor, plan: PickPlan | None, route: str) -> Offers:
+        request = self.request
+        if plan is None:
+            offers = self._as_random_items(members, groups)
+        else:
+            offers = self._as_picks(members, groups, plan, route)
+            is_full = offers.shown.shape[1] >= request.top and offers.shown[:, -1].all()
+            if request.everyone_at_least is None and not is_full:
+                offers = offers.followed_by(self._other_items(members, groups, offers))
+        if self.further is not None:
+            more = self.further(members, self._allowed(groups))
+            offers = offers.followed_by(more.reaching(request.everyone_at_least))
+        return offers
+
+    def _allowed(self, groups: Tensor) -> Tensor:
+        """`[G, N]` columns, with −1 for those that a group's own lists bar."""
+        cols = self.request.allowed(self.registry.pattern.n_cols, groups.device)
+        cols = cols.expand(len(groups), -1)
+        return cols if self.own is None else cols.masked_fill(self.own.barred(groups, cols), -1)
+
+    def _numbers(
+        self,
+        forecast: Forecast,
+        interval: Callable[[Aggregate], tuple[Tensor, Tensor, Tensor, Tensor]],
+    ) -> Numbers:
+        """Those of m queries, given how to get a scorer's centers, thresholds and bounds."""
+        request, rule = self.request, self.registry.rule
+        scorer = Aggregate(rule, request.strategy, request.one_sided)
+        center, threshold, lower, upper = interval(scorer)
+        numbers = {"center": center, "lower": lower, "upper": upper}
+        numbers["unbounded"] = threshold.isposinf()
+        if request.at_least is not None:
+            numbers["chance"] = chances(self.registry, forecast, "least_misery", request.at_least)
+        if request.everyone_at_least is not None:
+            if request.strategy != "least_misery":
+                _, threshold, lower, _ = interval(
+                    Aggregate(rule, "least_misery", request.one_sided)
+                )
+            numbers["least"] = lower.masked_fill(threshold.isposinf(), torch.nan)
+        return numbers
+
+    def _as_picks(self, members: Tensor, groups: Tensor, plan: PickPlan, route: str) -> Offers:
+        """The first `top` of each shortlist, with bounds that are calibrated on shortlists."""
+        registry, request, own = self.registry, self.request, self.own
+
+        def bar(scores: Tensor, part: slice) -> None:
+            assert own is not None
+            scores.masked_fill_(own.barred(groups[part], plan.shelf.cols), -torch.inf)
+
+        filtered = request.everyone_at_least is not None
+        width = plan.length if filtered else min(request.top, plan.length)
+        forecast, law, shown = first_slots(registry, plan, members, width, own and bar)
+
+        def interval(scorer: Aggregate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+            is_ordered_by = scorer.strategy == plan.order.strategy
+            its_law = law if is_ordered_by else registry.rule.law(forecast, scorer.strategy)
+            return supported_interval(
+                registry, route, plan, scorer, forecast, its_law, request.alpha, request.snap
+            )
+
+        numbers = self._numbers(forecast, interval)
+        for name in numbers:
+            numbers[name] = numbers[name].view(shown.shape)
+        offers = Offers(forecast.cols.view(shown.shape), shown, numbers)
+        if not filtered:
+            return offers
+        offers = offers.reaching(request.everyone_at_least)
+        return offers._replace(shown=offers.shown & (offers.shown.cumsum(1) <= request.top))
+
+    def _forecast(self, members: Tensor, cols: Tensor, shown: Tensor) -> Forecast:
+        rows = members.T[shown.nonzero()[:, 0]]
+        return self.registry.forecaster.forecast(rows, cols[shown], asked=len(rows))
+
+    def _as_random_items(self, members: Tensor, groups: Tensor) -> Offers:
+        """Every open item, with the bounds that it would get if it had been drawn at random."""
+        registry, request = self.registry, self.request
+        cols = self._allowed(groups)
+        shown = (cols >= 0) & askable(registry, members, cols.clamp(min=0))
+        forecast = self._forecast(members, cols, shown)
+        if not len(forecast.cols):
+            return self._unbounded(forecast, cols, shown)
+
+        def interval(scorer: Aggregate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+            answer = bound(registry, scorer, forecast, request.alpha, request.snap, True)[0]
+            return aggregate(forecast.center, scorer.strategy), *answer[:3]
+
+        key = registry.rule.law(forecast, request.strategy).prospect(registry.axes[1, None].low)
+        offers = Offers.of_flagged(cols, shown, self._numbers(forecast, interval), key)
+        return offers.reaching(request.everyone_at_least)
+
+    def _other_items(self, members: Tensor, groups: Tensor, picks: Offers) -> Offers:
+        """For groups whose shortlist is too short: their best other items, which are unbounded."""
+        registry, request = self.registry, self.request
+        room = request.top - picks.shown.sum(1)
+        short = room.nonzero()[:, 0]
+        shelf = Shelf(registry.catalogue, request.allowed(registry.pattern.n_cols, members.device))
+
+        def strike_off(scores: Tensor, part: slice) -> None:
+            at = short[part]
+            closed = ~askable(registry, members[:, at], shelf.cols.expand(len(at), -1))
+            if self.own is not None:
+                closed |= self.own.barred(groups[at], shelf.cols)
+            group, slot = picks.shown[at].nonzero(as_tuple=True)
+            closed[group, shelf.place[picks.cols[at][group, slot]]] = True
+            scores.masked_fill_(closed, -torch.inf)
+
+        found, real = shelf.first_cut(members[:, short], request.strategy, request.top, strike_off)
+        cols = found.new_zeros(len(groups), found.shape[1]).index_copy_(0, short, found)
+        shown = real.new_zeros(cols.shape).index_copy_(0, short, real)
+        shown &= torch.arange(cols.shape[1], device=room.device) < room[:, None]
+        return self._unbounded(self._forecast(members, cols, shown), cols, shown)
+
+    def _unbounded(self, forecast: Forecast, cols: Tensor, shown: Tensor) -> Offers:
+        request, axis = self.request, self.registry.axes[1, None]
+        center = aggregate(forecast.center, request.strategy)
+        lower, upper = (torch.full_like(center, end) for end in (axis.low, axis.high))
+        numbers = {"center": center, "lower": lower, "upper": upper}
+        numbers["unbounded"] = torch.ones_like(center, dtype=torch.bool)
+        if request.at_least is not None:
+            numbers["chance"] = chances(self.registry, forecast, "least_misery", request.at_least)
+        return Offers.of_flagged(cols, shown, numbers, center)

@@ -8,6 +8,7 @@ from torch import Tensor
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.region import Region
 from scmc_torch.data.groups import Groups
+from scmc_torch.errors import InputError
 from scmc_torch.predicting.bad_queries import Marked, mark_queries, wants_marks
 from scmc_torch.predicting.own_ratings import OwnRatings
 from scmc_torch.predicting.queries import encode
@@ -40,9 +41,11 @@ class Batch:
         region = answer(self.groups) if self.own is None else self.own.region(answer)
         return region if self.marked is None else self.marked.region(region)
 
-    def chance(self, at_least: float) -> Tensor:
+    def chance(self, at_least: float, strategy: str) -> Tensor:
         if self.own is None:
-            chances = self.layer.chance(self.groups, at_least)
+            chances = self.layer.chance(self.groups, at_least, strategy=strategy)
+        elif strategy != "least_misery":
+            raise InputError("include_rated gives only the chance that every member is pleased")
         else:
             chances = self.own.chance(self.layer, at_least)
         return chances if self.marked is None else self.marked.spread(chances)

@@ -1,12 +1,10 @@
 """A predictor round a model that is trained already."""
 
-from dataclasses import replace
 from typing import Any
 
 from scmc_torch._internal.checks import quote
 from scmc_torch._internal.randomness import resolve_seed
 from scmc_torch.calibration.calibrate import calibrate
-from scmc_torch.checks.holdout_checks import time_doubts
 from scmc_torch.checks.model_checks import try_model
 from scmc_torch.completer import Model
 from scmc_torch.data.ratings import Ratings, check_ratings, check_varied
@@ -83,6 +81,4 @@ def conformalize(
         seed=seed,
     )
     layer = calibrate(model, split, rule=rule, seed=seed)
-    if holdout_kind == "random" and (doubts := time_doubts(train, holdout)):
-        layer.about = replace(layer.about, doubts=(*layer.about.doubts, *doubts))
     return GroupPredictor(layer, split, titles=titles_in(train))

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from scmc_torch.calibration.chance import check_rating
-from scmc_torch.calibration.recalibrate import need_pool
 from scmc_torch.conformal.layer import ConformalLayer
+from scmc_torch.conformal.metadata import also_via
 from scmc_torch.conformal.region import Region
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys, find_keys
@@ -19,8 +19,6 @@ from scmc_torch.predicting.queries import repeated_members
 from scmc_torch.rules.aggregate import aggregate
 
 __all__ = ["OwnRatings"]
-
-_DOUBT = "the members who have not rated an item are taken for a random group"
 
 
 class OwnRatings(NamedTuple):
@@ -42,8 +40,7 @@ class OwnRatings(NamedTuple):
 
     @classmethod
     def of(cls, layer: ConformalLayer, groups: Groups) -> "OwnRatings":
-        need_pool(layer, "include_rated")
-        assert layer.record is not None
+        record = layer.registry.held_out.need_pool("include_rated").record
         layer.check_size(groups.size)
         groups = groups.to(layer.device)
         if (repeated := repeated_members(groups)).any():
@@ -51,7 +48,7 @@ class OwnRatings(NamedTuple):
             raise InputError(f"a member is repeated: a group holds {member} twice")
         keys = entry_keys(groups.rows, groups.cols[:, None], layer.pattern.n_rows)
         places, found = find_keys(layer.pattern.keys, keys)
-        values = layer.record.values[places.cpu()].to(layer.device)
+        values = record.values[places.cpu()].to(layer.device)
         unrated = groups.present & ~found
         asked = unrated.any(1).nonzero()[:, 0]
         unrated_first = unrated[asked].int().argsort(dim=1, descending=True, stable=True)
@@ -67,8 +64,8 @@ class OwnRatings(NamedTuple):
         """The whole groups' region, given how to get the rest's. It covers whenever that does."""
         inner = answer(self.rest)
         terms = inner.terms
-        if terms is not None and terms.status != "none" and self.rated.any():
-            terms = replace(terms, status="approximate", reasons=(*terms.reasons, _DOUBT))
+        if terms is not None and self.rated.any():
+            terms = also_via(terms, "rest")
         return replace(
             inner,
             center=self._joined(inner.center, inner.strategy),

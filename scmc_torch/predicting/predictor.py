@@ -23,10 +23,10 @@ from scmc_torch.monitoring.diagnostics import Diagnostics, diagnose
 from scmc_torch.monitoring.sensitivity import sensitivity
 from scmc_torch.predicting.bad_queries import mark_queries, wants_marks
 from scmc_torch.predicting.batch import Batch
-from scmc_torch.predicting.frames import make_request
 from scmc_torch.predicting.named_groups import known_groups
 from scmc_torch.predicting.queries import as_list, encode
 from scmc_torch.predicting.recommender import Recommender
+from scmc_torch.predicting.requests import by_group, make_request
 from scmc_torch.predicting.titles import grown_titles, locate_titles, titles_in
 from scmc_torch.rules import Rule
 from scmc_torch.splits.split import Split
@@ -143,7 +143,8 @@ class GroupPredictor:
     ) -> Region:
         """An interval for each group's `average`, `least_misery` or `most_pleasure`.
 
-        With `one_sided`, all of α goes to a higher lower bound. The rest is as in `predict`.
+        With `one_sided`, all of α goes to a higher lower bound, which never claims more than its
+        `chance` supports. The rest is as in `predict`.
         """
         answer = partial(
             self.layer.aggregate, strategy=strategy, alpha=alpha, one_sided=one_sided, snap=snap
@@ -158,14 +159,16 @@ class GroupPredictor:
         *,
         include_rated: bool = False,
         errors: str = "raise",
+        strategy: str = "least_misery",
     ) -> Tensor:
         """`[m]` chances that every member rates the item `at_least` so highly.
 
         Groups are given as for `predict`. The chances are calibrated on the pool, so that about
         70% of those near 0.7 come true. That is measured, not guaranteed. With `errors="mark"`
-        a bad query gets NaN, and `problems` says why.
+        a bad query gets NaN, and `problems` says why. With another `strategy`, they are the chances
+        that the average, or the highest rating, is at least so high.
         """
-        return Batch(self.layer, users, items, include_rated, errors).chance(at_least)
+        return Batch(self.layer, users, items, include_rated, errors).chance(at_least, strategy)
 
     def problems(self, users: Any, items: Any, *, include_rated: bool = False) -> np.ndarray:
         """`[m]` reasons why `predict` would refuse each query, or `""` where it would not.
@@ -203,9 +206,10 @@ class GroupPredictor:
     ) -> pd.DataFrame:
         """The best items that no member has rated, with bounds that are calibrated on picks.
 
-        The guarantee is an average over groups, and over each one's shortlist, which holds at
-        least `top` items. If the data cannot support it, the ranking says so. Items outside the
-        test weights are left out, and unbounded ones come last.
+        The guarantee is an average over groups, and over each one's shortlist. That is the rows
+        shown, or a longer list that starts with them if the data needs one. Besides, no row's lower
+        bound claims more than its own chance supports. If the data cannot support a guarantee, the
+        ranking says so. Items outside the test weights are left out, and unbounded ones come last.
 
         Args:
             users: The members, or a known group's name. For bundles they are items, and users
@@ -266,7 +270,11 @@ class GroupPredictor:
         """`recommend` for a list of groups of any sizes, a few at a time.
 
         Args:
-            groups: Lists of user ids, or names of known groups.
+            groups: Lists of user ids, a dict of them by name, names of known groups, or a frame.
+            candidates: As for `recommend`; or a dict of each group's own, by its name or else its
+                position. Those are bounded as random items, so the guarantee is approximate.
+            exclude: Likewise. The calibration is that of groups with no exclusions of their own,
+                which makes the guarantee approximate too.
             progress: Whether a long job shows a bar.
             errors: `"mark"` gives each group that is bad, or gets no pick, one row with the reason
                 in a column `problem`. The rest is as in `recommend`.
@@ -275,21 +283,24 @@ class GroupPredictor:
             One frame, whose first column `group` is each pick's position in `groups`. A group
             with nothing to recommend otherwise has no rows.
         """
+        own_exclude, own_candidates = by_group(exclude), by_group(candidates)
         request = make_request(
             self.layer,
             top,
             strategy,
             alpha,
             everyone_at_least=everyone_at_least,
-            candidates=candidates,
-            exclude=exclude,
+            candidates=candidates if own_candidates is None else None,
+            exclude=exclude if own_exclude is None else None,
             at_least=at_least,
             rank_by=rank_by,
             one_sided=one_sided,
             snap=snap,
         )
         recommender = Recommender(self.layer, request, self._titles(titles), include_rated)
-        return recommender.for_many(groups, progress, wants_marks(errors))
+        return recommender.for_many(
+            groups, progress, wants_marks(errors), own_exclude, own_candidates
+        )
 
     def update(self, ratings: Ratings, *, titles: Any = None) -> "GroupPredictor":
         """A new predictor that also knows these ratings, with no refit. This one is unchanged.
@@ -363,7 +374,8 @@ class GroupPredictor:
             `upper` and `unbounded` are those of `recommend`, and are missing where the item is not
             a pick. `center`, `plain_lower` and `plain_upper` are those of `predict_aggregate`.
         """
-        return sensitivity(self, users, biases, top, **options)
+        titles = self._titles(options.pop("titles", None))
+        return sensitivity(self.layer, self.split, titles, users, biases, top, **options)
 
     def check(
         self, new_ratings: Ratings, alpha: float = 0.1, *, seed: int | None = 0

@@ -1,30 +1,59 @@
 """Rankings for one group or for many, from ids to a frame."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from scmc_torch._internal.checks import quote
 from scmc_torch.conformal.layer import ConformalLayer
+from scmc_torch.data.groups import repeats
 from scmc_torch.errors import InputError, warn
-from scmc_torch.picks import Ranked, Request
+from scmc_torch.picks.offers import OwnLists, Request
+from scmc_torch.picks.ranking import Ranked, Ranker
 from scmc_torch.predicting.bad_queries import mark_groups
-from scmc_torch.predicting.frames import rank_groups, to_frame, with_note
-from scmc_torch.predicting.named_groups import members_of, with_named_groups
-from scmc_torch.predicting.queries import encode_members, is_list, listed, locate
+from scmc_torch.predicting.frames import ranking_frame, with_note
+from scmc_torch.predicting.named_groups import members_of
+from scmc_torch.predicting.queries import encode_members, group_lists, listed, locate
+from scmc_torch.predicting.rated_picks import rated_offers
+from scmc_torch.predicting.requests import own_lists
 
-__all__ = ["Recommender"]
+__all__ = ["Recommender", "by_size", "progress_bar"]
 
 BAR_DELAY = 1
 """Seconds before the bar appears, so that a short job shows none."""
 
 
-@dataclass(frozen=True, eq=False)
-class Recommender:
+def progress_bar(label: str, total: int, wanted: bool) -> Any:
+    from tqdm import tqdm  # slow to import, and a single query has no use for it
+
+    hidden = None if wanted else True  # `None` shows the bar on a terminal only
+    return tqdm(None, label, total, leave=False, disable=hidden, delay=BAR_DELAY)
+
+
+def by_size(
+    layer: ConformalLayer, rows: Tensor, sizes: Tensor | None
+) -> list[tuple[Tensor, Tensor]]:
+    """For each size among `[m, K]` rows: the `[k, G]` members, and their `[G]` positions."""
+    layer.check_size(rows.shape[1])
+    sizes = rows.new_full((len(rows),), rows.shape[1]) if sizes is None else sizes
+    parts = []
+    for size in sizes.unique().tolist():
+        groups = (sizes == size).nonzero()[:, 0]
+        members = rows[groups, :size].T.contiguous()
+        if (repeated := repeats(members)).any():
+            place, group = repeated.nonzero()[0]
+            where = f" in group {int(groups[group])}" * (len(rows) > 1)
+            raise InputError(
+                f"{layer.about.row_ids.name(members[place, group])} is repeated{where}"
+            )
+        parts.append((members.to(layer.device), groups.to(layer.device)))
+    return parts
+
+
+class Recommender(NamedTuple):
     """A layer, and all that was asked of a ranking but for the groups."""
 
     layer: ConformalLayer
@@ -33,50 +62,56 @@ class Recommender:
     include_rated: bool
 
     def for_one(self, users: Any) -> pd.DataFrame:
-        layer = self.layer
-        members = locate(layer, layer.about.row_ids, listed(members_of(layer, users)))
-        if not members.shape[0]:
+        layer, request, titles, include_rated = self
+        registry = layer.registry
+        users = users if type(users) is list else listed(members_of(layer, users))
+        rows = locate(layer, registry.about.row_ids, users)
+        if not rows.shape[0]:
             raise InputError("a group needs at least one member")
-        parts = list(self._rank(members[None]))
+        if rows.shape[0] > layer.weighting.size or len(set(rows.tolist())) < rows.shape[0]:
+            by_size(layer, rows[None], None)  # which names the fault
+        members = rows.unsqueeze(1).to(layer.values.device)
+        parts = list(self._ranker(None).rank(members))
         if not parts[0].cols.shape[0]:
             warn(f"nothing to recommend: {self._why_nothing(members)}")
-        return self._frame(parts, with_groups=False)
+        return ranking_frame(registry, parts, request, titles, False, include_rated)
 
-    def for_many(self, groups: Any, progress: bool, marks: bool) -> pd.DataFrame:
-        lists = list(groups.values()) if isinstance(groups, Mapping) else listed(groups)
-        if not is_list(lists):
-            raise InputError(f"expected a list of groups, got {quote(groups)}")
-        lists = with_named_groups(self.layer, lists, several=True, lenient=marks)
+    def for_many(
+        self, groups: Any, progress: bool, marks: bool, exclude: Any = None, candidates: Any = None
+    ) -> pd.DataFrame:
+        """`exclude` and `candidates` are dicts of the groups' own lists."""
+        lists, names = group_lists(self.layer, groups, marks)
+        ranker = self._ranker(own_lists(self.layer, names, len(lists), exclude, candidates))
         if marks:
-            return self._with_marks(lists, progress)
-        if not len(lists):
-            return self._frame([], with_groups=True)
-        return self._rank_all(*encode_members(self.layer, lists), progress)
+            return self._with_marks(ranker, lists, progress)
+        parts = by_size(self.layer, *encode_members(self.layer, lists)) if len(lists) else []
+        return self._frame(ranker, parts, progress)
 
-    def _rank(self, rows: Tensor, sizes: Tensor | None = None) -> Iterator[Ranked]:
-        return rank_groups(self.layer, rows, sizes, self.request, self.include_rated)
+    def _ranker(self, own: OwnLists | None) -> Ranker:
+        registry, further = self.layer.registry, None
+        if self.include_rated:
+            registry.held_out.need_pool("include_rated")
+            further = partial(rated_offers, self.layer, self.request)
+        return Ranker(registry, self.request, own, further)
 
-    def _frame(self, parts: list[Ranked], with_groups: bool) -> pd.DataFrame:
-        shown = self.titles, with_groups, self.include_rated
-        return to_frame(self.layer, parts, self.request, *shown)
+    def _frame(self, ranker: Ranker, parts: list[tuple[Tensor, Tensor]], bar: bool) -> pd.DataFrame:
+        def ranked() -> Iterator[Ranked]:
+            with progress_bar("Ranking", sum(len(groups) for _, groups in parts), bar) as progress:
+                for members, groups in parts:
+                    for picks in ranker.rank(members, groups):
+                        yield picks
+                        progress.update(picks.n_groups)
 
-    def _rank_all(self, rows: Tensor, sizes: Tensor | None, progress: bool) -> pd.DataFrame:
-        from tqdm import tqdm  # slow to import, and a single query has no use for it
+        shown = self.titles, True, self.include_rated
+        return ranking_frame(ranker.registry, list(ranked()), self.request, *shown)
 
-        parts = []
-        hidden = None if progress else True  # `None` shows the bar on a terminal only
-        with tqdm(None, "Ranking", len(rows), leave=False, disable=hidden, delay=BAR_DELAY) as bar:
-            for part in self._rank(rows, sizes):
-                parts.append(part)
-                bar.update(part.n_groups)
-        return self._frame(parts, with_groups=True)
-
-    def _with_marks(self, lists: Any, progress: bool) -> pd.DataFrame:
+    def _with_marks(self, ranker: Ranker, lists: Any, progress: bool) -> pd.DataFrame:
         """The good groups' picks, and one row with a `problem` for each group that has none."""
         marked = mark_groups(self.layer, lists)
-        good = marked.groups[marked.good]
-        picks = self._rank_all(good.rows, good.sizes, progress)
-        groups = marked.good.numpy()[picks["group"].to_numpy()]
+        good, positions = marked.groups[marked.good], marked.good.to(self.layer.device)
+        parts = by_size(self.layer, good.rows, good.sizes)
+        picks = self._frame(ranker, [(members, positions[at]) for members, at in parts], progress)
+        groups = picks["group"].to_numpy()
         unserved = np.setdiff1d(np.arange(len(marked.problems)), groups)
         problems = marked.problems[unserved]
         problems[problems == ""] = "nothing to recommend"
@@ -93,12 +128,13 @@ class Recommender:
     def _why_nothing(self, members: Tensor) -> str:
         request = self.request
         if request.everyone_at_least is not None:
-            unfiltered = replace(self, request=replace(request, everyone_at_least=None))
-            if len(next(unfiltered._rank(members[None])).cols):
+            unfiltered = self._replace(request=request._replace(everyone_at_least=None))
+            if len(next(unfiltered._ranker(None).rank(members)).cols):
                 return (
                     f"no lower bound reaches {request.everyone_at_least:g} at alpha = "
-                    f"{request.alpha:g}"
+                    f"{request.alpha:g}; rank_by='chance' (--rank-by chance) gives the likeliest, "
+                    "and select those that do at a given hit rate"
                 )
         rated = "is rated by a member or " * (not self.include_rated)
-        excluded = "is excluded or " * (request.excluded is not None)
+        excluded = "is excluded or " * bool(request.excluded)
         return f"every candidate {excluded}{rated}lies outside the test weights"

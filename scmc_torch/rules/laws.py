@@ -20,6 +20,15 @@ __all__ = ["STRATEGIES", "LatticeLaw", "Law", "NormalLaw", "aggregate", "running
 
 STRATEGIES = ("average", "least_misery", "most_pleasure")
 
+LOGIT_PER_DEVIATION = 1.7
+"""The logistic law that is nearest to the normal has this slope."""
+_CAUTION = 8
+_HOPE = 0.1
+"""φ(p) = (1 − hope) · p^caution + hope · p. The first term is the expected worst of 8 draws, which
+is near the 10% quantile. The second is the mean, and leads where every chance is far from 1. Both
+were judged by the `picks` benchmark."""
+_NORMAL_CAUTION = 1.28
+"""That key of a standard normal law, negated: 0.9 times 1.42, the expected largest of 8."""
 _LEAST_MASS = 1e-10
 """Added to each point of a lattice, so that the standard score rises strictly."""
 _TIE = 1e-11
@@ -117,12 +126,39 @@ class LatticeLaw(NamedTuple):
         low, high = self._segment(self.scores, left)
         return (low - scores).div_(low - high).add_(left).mul_(self.step).add_(self.start)
 
-    def log_odds_above(self, value: float) -> Tensor:
-        """`[m]` log odds of exceeding a value, with each point spread over its own step."""
-        place = torch.full_like(self.below[0], value).sub_(self.start).div_(self.step).add_(0.5)
+    def log_odds_above(self, value: float | Tensor) -> Tensor:
+        """`[m]` log odds of exceeding a value, with each point spread over its own step.
+
+        `[J, 1]` values give `[J, m]`.
+        """
+        place = (torch.zeros_like(self.below[:1]) + value).sub_(self.start).div_(self.step) + 0.5
         left = place.floor().clamp_(0, len(self.below) - 2)
-        chance = torch.lerp(*self._segment(self.below, left.long()), (place - left).clamp_(0, 1))
-        return -chance.logit(_LEAST_MASS)
+        at = left.long()
+        ends = self.below.gather(0, at), self.below[1:].gather(0, at)
+        log_odds = torch.lerp(*ends, (place - left).clamp_(0, 1)).logit_(_LEAST_MASS).neg_()
+        return log_odds if isinstance(value, Tensor) else log_odds[0]
+
+    def exceeded_with(self, log_odds: Tensor) -> Tensor:
+        """The inverse of `log_odds_above`: the `[m]` highest values that have such odds."""
+        chance = (-log_odds).sigmoid()
+        left = (self.below[1:-1] <= chance).sum(0)
+        low, high = self._segment(self.below, left)
+        place = ((chance - low) / (high - low)).nan_to_num_(0).clamp_(0, 1).add_(left)
+        return place.sub_(0.5).mul_(self.step).add_(self.start)
+
+    def prospect(self, floor: float) -> Tensor:
+        """`[m]` keys that put groups' items in order. Values below `floor` count as it.
+
+        The key is Σ φ(P(reaching a point)) · step, for an increasing φ. So it rises whenever any
+        value becomes likelier to be reached, on any scale.
+        """
+        reached = 1 - self.below[1:-1]
+        terms = torch.lerp(reached.pow(_CAUTION), reached, _HOPE)
+        if not isinstance(self.start, Tensor):
+            return terms.sum(0)
+        steps = torch.arange(1, len(terms) + 1, device=terms.device)[:, None]
+        lengths = ((self.start - floor) / self.step + steps).clamp_(0, 1)
+        return (terms * lengths).sum(0).mul_(self.step).add_(self.start.clamp(min=floor))
 
     def take(self, groups: Tensor) -> "LatticeLaw":
         start, step = (x[groups] if isinstance(x, Tensor) else x for x in (self.start, self.step))
@@ -162,8 +198,14 @@ class NormalLaw(NamedTuple):
     def value(self, scores: Tensor | float, outward: int = 0) -> Tensor:
         return self.mean + scores * self.deviation
 
-    def log_odds_above(self, value: float) -> Tensor:
-        return 1.7 * (self.mean - value) / self.deviation  # the logistic nearest to the normal
+    def log_odds_above(self, value: float | Tensor) -> Tensor:
+        return LOGIT_PER_DEVIATION * (self.mean - value) / self.deviation
+
+    def exceeded_with(self, log_odds: Tensor) -> Tensor:
+        return self.mean - log_odds * self.deviation / LOGIT_PER_DEVIATION
+
+    def prospect(self, floor: float) -> Tensor:
+        return self.mean - _NORMAL_CAUTION * self.deviation
 
     def take(self, groups: Tensor) -> "NormalLaw":
         return NormalLaw(self.mean[groups], self.deviation[groups])

@@ -11,9 +11,12 @@ import math
 import torch
 from torch import Tensor
 
+from scmc_torch.splits.grouping import cut_into_groups
+
 __all__ = ["arrivals", "choose_rate"]
 
 _SAMPLE = 50_000
+"""Enough ratings to estimate a share to a few parts in a thousand."""
 
 
 def arrivals(log_density_ratio: Tensor, random: torch.Generator) -> Tensor:
@@ -33,10 +36,7 @@ def _rate_for_groups(
     # However they fall into columns, this many ratings make enough groups.
     most = wanted * size + (size - 1) * (int(cols[-1]) + 1)
     early = (times <= times.kthvalue(min(most, len(times))).values).nonzero()[:, 0]
-    times, order = times[early].sort()
-    cols, order = cols[early][order].sort(stable=True)
-    place = torch.arange(len(cols)) - torch.searchsorted(cols, cols)
-    completed = times[order][place % size == size - 1]
+    completed = times[cut_into_groups(early[times[early].argsort()], cols, size)[:, -1]]
     completed = completed[completed < torch.inf]
     if len(completed) < wanted:
         return -float(log_density_ratio[log_density_ratio.isfinite()].min())

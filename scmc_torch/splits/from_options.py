@@ -62,7 +62,8 @@ def choose_split(
         held = latest_of_each_user(ratings, seed=seed)
     else:
         return pooled_split(ratings, group_size, n_groups, **options)
-    return holdout_split(ratings, held, group_size, n_groups, kind=kind, **options)
+    parts = holdout_split(ratings, held, group_size, n_groups, kind=kind, **options)
+    return replace(parts, given_holdout=holdout)
 
 
 def _check_assigned(assigned: Ratings | None, sampling_weights: Any, selection_bias: Any) -> None:

@@ -10,11 +10,13 @@ from scmc_torch._internal.randomness import generator
 from scmc_torch.data.pattern import find_keys
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError, warn
+from scmc_torch.splits.grouping import places_in_runs
 
 __all__ = ["HOLDOUT_KINDS", "join_holdout", "latest_of_each_user"]
 
 HOLDOUT_KINDS = ("random", "latest", "assigned")
 LATEST_SHARE = 0.2
+"""The customary fifth, which is also about what a pool takes of small data."""
 
 
 @on_cpu()
@@ -34,7 +36,7 @@ def latest_of_each_user(ratings: Ratings, share: float = LATEST_SHARE, seed: int
     times = ratings.times.nan_to_num(-torch.inf)
     order = order[times[order].argsort(descending=True, stable=True)]
     ordered_users, by_user = users[order].sort(stable=True)
-    newer = torch.arange(len(users)) - torch.searchsorted(ordered_users, ordered_users)
+    newer = places_in_runs(ordered_users)
     counts = users.bincount()
     # Rounding at random gives a user with few ratings the same share as any other.
     quota = (share * counts + torch.rand(len(counts), generator=random)).floor()
@@ -75,6 +77,7 @@ def join_holdout(train: Ratings, holdout: Ratings, name: str) -> tuple[Ratings, 
     for field in ("rows", "cols", "values"):
         setattr(both, field, torch.cat([getattr(train, field), getattr(matched, field)])[order])
     both.times = None
-    if matched.times is not None:  # only the holdout's are of use
-        both.times = torch.cat([torch.full_like(train.values, torch.nan), matched.times])[order]
+    if matched.times is not None:
+        earlier = torch.full_like(train.values, torch.nan) if train.times is None else train.times
+        both.times = torch.cat([earlier, matched.times])[order]
     return both, order >= len(train)

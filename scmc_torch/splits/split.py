@@ -14,6 +14,7 @@ from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings, check_ratings
 from scmc_torch.errors import InputError
 from scmc_torch.splits.balanced_rate import arrivals, choose_rate
+from scmc_torch.splits.grouping import cut_into_groups
 from scmc_torch.splits.known_groups import KnownGroups
 from scmc_torch.splits.pool import Pool
 from scmc_torch.weights.base import BLOCK
@@ -43,6 +44,7 @@ class Split:
         holdout_kind: Whether the pool is `"random"`, the `"latest"` ratings, or `"assigned"` ones.
         known_groups: The groups that will be asked about.
         selection_bias: How the chance of giving a rating depends on its value.
+        given_holdout: The caller's own held-out ratings, if the split was made round them.
     """
 
     ratings: Ratings
@@ -59,6 +61,7 @@ class Split:
     holdout_kind: str = "random"
     known_groups: KnownGroups | None = None
     selection_bias: SelectionBias | None = None
+    given_holdout: Ratings | None = None
 
     @classmethod
     @on_cpu()
@@ -127,10 +130,9 @@ def _draw(cols: Tensor, counts: Tensor, size: int, n: int, random: torch.Generat
     entries = used.bool()[cols].nonzero()[:, 0]
     bits = 62 - len(counts).bit_length()
     noise = torch.randint(2**bits, entries.shape, generator=random)
-    shuffled = entries[(noise + (cols[entries] << bits)).argsort()]
-    starts = (counts * used).cumsum(0) - counts
-    first = starts[drawn_cols] + size * (drawn - (ends - counts // size)[drawn_cols])
-    return shuffled[first[:, None] + torch.arange(size)]
+    groups = cut_into_groups(entries[(noise + (cols[entries] << bits)).argsort()], cols, size)
+    skipped = (counts // size * (1 - used)).cumsum(0)
+    return groups[drawn - skipped[drawn_cols]]
 
 
 @on_cpu()

@@ -18,6 +18,7 @@ from scmc_torch.splits.column_rates import CAP, DensityRatios
 from scmc_torch.splits.cutting import Cutter
 from scmc_torch.splits.holdouts import latest_of_each_user
 from scmc_torch.splits.known_groups import KnownGroups
+from scmc_torch.splits.planning import Planner
 from scmc_torch.splits.pool import Pool
 from scmc_torch.splits.split import Split, count_groups, default_groups
 from scmc_torch.weights.sampling_model import SamplingModel
@@ -98,7 +99,8 @@ def _with_bias(
 
 def _split(ratings: Ratings, train: Ratings, cutter: Cutter, size: int) -> Split | None:
     """The split whose calibration groups are the pool's of size K, if it has enough of them."""
-    cut, rare = cutter.plan(size)
+    plan = Planner(cutter).plan(size)
+    cut = cutter.cut(size, plan.log_rate, n_groups=cutter.pool.n_groups)
     if len(cut) < (cutter.pool.n_groups or 1):
         return None
     assert cut.eligible is not None
@@ -110,7 +112,7 @@ def _split(ratings: Ratings, train: Ratings, cutter: Cutter, size: int) -> Split
         cut.eligible,
         cutter.design,
         cut.log_rate,
-        rare=rare,
+        rare=plan.rare,
         pool=cutter.pool,
         split_design=cutter.split_design,
     )

@@ -27,7 +27,7 @@ __all__ = [
     "write_atomically",
 ]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST_KEY = "scmc_torch"
 _LENGTH_BYTES = 8
 """A safetensors file starts with the length of its JSON header, in this many bytes."""

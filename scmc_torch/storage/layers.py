@@ -9,6 +9,7 @@ import torch
 from scmc_torch._internal.checks import check_choice, check_count
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.display import terminal_text
+from scmc_torch.checks.findings import Finding
 from scmc_torch.completer import Model
 from scmc_torch.conformal.conformal_weights import ConformalWeights
 from scmc_torch.conformal.layer import ConformalLayer
@@ -20,7 +21,9 @@ from scmc_torch.rules import Rule
 from scmc_torch.splits import HOLDOUT_KINDS
 from scmc_torch.storage import container
 from scmc_torch.storage.container import PathOrFile, Tensors, file_label
+from scmc_torch.storage.decisions import pack_decisions, unpack_decisions
 from scmc_torch.storage.modules import pack_model, pack_rule, unpack_model, unpack_rule
+from scmc_torch.storage.old_formats import upgraded
 from scmc_torch.storage.parts import pack, pack_ids, pack_text, unpack, unpack_ids, unpack_text
 from scmc_torch.storage.pools import pack_pool, unpack_pool
 from scmc_torch.storage.tables import PredictionTable
@@ -55,12 +58,14 @@ def write_layer(path: PathOrFile, layer: ConformalLayer, titles: np.ndarray | No
         "flaws": about.flaws,
         "doubts": about.doubts,
         "growth": about.growth,
+        "findings": about.findings,
         "model": pack_model(layer.model, tensors),
         "rule": pack_rule(layer.rule, tensors),
         "weighting": pack(layer.weighting, "weighting", tensors),
         "pattern": pack(layer.pattern, "pattern", tensors),
     }
-    container.check_writable(path)  # before the calibrations for picks, which take a while
+    container.check_writable(path)  # before the decisions, which take a while
+    manifest["decisions"] = pack_decisions(layer.registry, tensors)
     container.write(path, manifest | pack_pool(layer, tensors), tensors)
 
 
@@ -75,8 +80,8 @@ def _unpack_metadata(manifest: dict[str, Any], tensors: Tensors) -> LayerMetadat
         grid = float(grid[0]), float(grid[1])
     if (scale and not scale[0] < scale[1]) or (grid and not grid[1] > 0):
         raise ValueError("its scale is empty")
-    holdout_kind = manifest.get("holdout_kind", "random")
-    bias = manifest.get("bias")
+    holdout_kind = manifest["holdout_kind"]
+    bias = manifest["bias"]
     return LayerMetadata(
         row_ids=unpack_ids("row_ids", row_role, tensors),
         col_ids=unpack_ids("col_ids", col_role, tensors),
@@ -86,15 +91,17 @@ def _unpack_metadata(manifest: dict[str, Any], tensors: Tensors) -> LayerMetadat
         leaked=bool(manifest["leaked"]),
         holdout_kind=check_choice(holdout_kind, HOLDOUT_KINDS, "holdout_kind"),
         bias=None if bias is None else float(bias),
-        flaws=tuple(map(terminal_text, manifest.get("flaws", ()))),
-        doubts=tuple(map(terminal_text, manifest.get("doubts", ()))),
-        growth=Growth(*(check_count(n, "growth", least=0) for n in manifest.get("growth", ()))),
+        flaws=tuple(map(terminal_text, manifest["flaws"])),
+        doubts=tuple(map(terminal_text, manifest["doubts"])),
+        growth=Growth(*(check_count(n, "growth", least=0) for n in manifest["growth"])),
+        findings=tuple(Finding(*map(terminal_text, found)) for found in manifest["findings"]),
     )
 
 
 def _assemble(
     manifest: dict[str, Any], tensors: Tensors, given_model: Model | None, given_rule: Rule | None
 ) -> tuple[ConformalLayer, np.ndarray | None]:
+    manifest = upgraded(manifest)
     about = _unpack_metadata(manifest, tensors)
     weighting = unpack(manifest["weighting"], "weighting", tensors)
     pattern = unpack(manifest["pattern"], "pattern", tensors)
@@ -117,10 +124,10 @@ def _assemble(
     if len(shapes) > 1 or (titles is not None and len(titles) != n_items):
         raise ValueError("its parts differ in shape")
 
-    set_aside, record, prepared = unpack_pool(manifest, tensors, pattern)
+    set_aside, record = unpack_pool(manifest, tensors, pattern)
     calibration = tensors["values"], tensors["outputs"], tensors["seed"]
     layer = ConformalLayer(model, rule, weighting, pattern, *calibration, about, set_aside, record)
-    layer.prepared = prepared
+    layer.prepared.update(unpack_decisions(manifest, tensors, pattern))
     if manifest["rule"]["kind"] == "custom" and not torch.allclose(layer.scores, tensors["scores"]):
         raise ModelFileError("the rule given does not reproduce the saved scores")
     try:

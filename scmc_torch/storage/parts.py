@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
-from scmc_torch.calibration.held_out import SetAside
+from scmc_torch.calibration.chance import Links
 from scmc_torch.calibration.known_cells import KnownCells, KnownEvidence
+from scmc_torch.calibration.set_aside import SetAside
 from scmc_torch.conformal.conformal_weights import ConformalWeights
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import Pattern
@@ -21,7 +22,9 @@ from scmc_torch.rules.levels import OwnLevels
 from scmc_torch.rules.ordinal import LearnedLevels, Ordinal
 from scmc_torch.rules.scaled import LearnedSpread, OwnSpread
 from scmc_torch.splits.known_groups import KnownGroups
+from scmc_torch.splits.planning import CutPlan
 from scmc_torch.splits.pool import Cut, Pool
+from scmc_torch.splits.tuning import Tuning
 from scmc_torch.storage.container import Tensors
 from scmc_torch.weights.base import Weights
 from scmc_torch.weights.forms import DenseWeights, LogisticWeights, ProductWeights, SparseWeights
@@ -53,6 +56,8 @@ KINDS: dict[type[BufferModule], str] = {
     KnownGroups: "known_groups",
     KnownCells: "known_cells",
     Contenders: "contenders",
+    CutPlan: "cut_plan",
+    Links: "links",
 }
 _CLASSES = {kind: cls for cls, kind in KINDS.items()}
 
@@ -73,6 +78,8 @@ def pack(value: Any, name: str, tensors: Tensors) -> Any:
         return "tensor"
     if isinstance(value, torch.nn.ModuleList):
         return [pack(part, f"{name}.{place}", tensors) for place, part in enumerate(value)]
+    if isinstance(value, Tuning):
+        return {"kind": "tuning"} | value._asdict()
     if not isinstance(value, BufferModule):
         return value
     if isinstance(value, Weights) and type(value) not in KINDS:
@@ -90,6 +97,8 @@ def unpack(spec: Any, name: str, tensors: Tensors) -> Any:
         return spec
     if isinstance(spec, list):
         return [unpack(part, f"{name}.{place}", tensors) for place, part in enumerate(spec)]
+    if spec["kind"] == "tuning":
+        return Tuning(*(spec[field] for field in Tuning._fields)).checked()
     cls = _CLASSES[spec["kind"]]
     # A field that a later format added has a default, which gives an older file its old answers.
     fields = [field for field in cls.saved if field in spec]

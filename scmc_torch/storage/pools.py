@@ -1,4 +1,4 @@
-"""What format 2 adds to a model file: the pool, the ratings, and calibrations for picks."""
+"""The pool and all the ratings, in a model file."""
 
 from typing import Any
 
@@ -7,11 +7,9 @@ import torch
 
 from scmc_torch._internal.buffers import expect, gather
 from scmc_torch._internal.checks import check_range
-from scmc_torch.calibration.held_out import Record, SetAside
+from scmc_torch.calibration.set_aside import Record, SetAside
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.pattern import Pattern
-from scmc_torch.picks import Picker
-from scmc_torch.picks.contenders import Contenders
 from scmc_torch.storage.container import Tensors
 from scmc_torch.storage.parts import pack, pack_text, unpack, unpack_text
 
@@ -46,49 +44,37 @@ def _unpack_record(tensors: Tensors, count: int) -> Record:
 
 
 def pack_pool(layer: ConformalLayer, tensors: Tensors) -> dict[str, Any]:
-    """The manifest's `set_aside` and `picks`."""
+    """The manifest's `set_aside`."""
     if layer.set_aside is None or layer.record is None:
-        return {"set_aside": None, "picks": {}}
+        return {"set_aside": None}
     _pack_record(layer.record, tensors)
     known = layer.set_aside.known
     if known is not None and known.groups.names is not None:
         pack_text(np.array(known.groups.names, object), "group_names", tensors)
-    prepared = Picker.of(layer).prepare().items()
-    return {
-        "set_aside": pack(layer.set_aside, "set_aside", tensors),
-        "picks": {name: pack(found, f"picks.{name}", tensors) for name, found in prepared},
-    }
+    return {"set_aside": pack(layer.set_aside, "set_aside", tensors)}
 
 
 def unpack_pool(
     manifest: dict[str, Any], tensors: Tensors, pattern: Pattern
-) -> tuple[SetAside | None, Record | None, dict[str, Contenders]]:
-    if manifest.get("set_aside") is None:
-        return None, None, {}
+) -> tuple[SetAside | None, Record | None]:
+    if manifest["set_aside"] is None:
+        return None, None
     spec = manifest["set_aside"]
     if spec["known"] is not None and spec["known"]["groups"]["n_rows"] != pattern.n_rows:
         raise ValueError("its parts differ in shape")
     set_aside = unpack(spec, "set_aside", tensors)
-    picks = {
-        name: unpack(part, f"picks.{name}", tensors) for name, part in manifest["picks"].items()
-    }
-    if not isinstance(set_aside, SetAside) or not all(
-        type(p) is Contenders for p in picks.values()
-    ):
+    if not isinstance(set_aside, SetAside):
         raise ValueError("a part is of the wrong kind")
     if len(set_aside.pool.expected) != pattern.n_cols:
         raise ValueError("its parts differ in shape")
 
     known = set_aside.known
-    cuts = [found.cut for found in picks.values()]
-    cuts += [] if known is None else [cells.cut for cells in known.by_size.values()]
+    cuts = [] if known is None else [cells.cut for cells in known.by_size.values()]
     for entries in (set_aside.pool, *cuts):
         check_range(entries.rows, pattern.n_rows, "the pool's rows")
         check_range(entries.cols, pattern.n_cols, "the pool's columns")
-    for found in picks.values():
-        check_range(found.columns, pattern.n_cols, "the columns of picks")
     if known is not None and "group_names.utf8" in tensors:
         known.groups.names = unpack_text("group_names", tensors).tolist()
         if len(known.groups.names) != len(known.groups.members):
             raise ValueError("its parts differ in shape")
-    return set_aside, _unpack_record(tensors, len(pattern.keys)), picks
+    return set_aside, _unpack_record(tensors, len(pattern.keys))

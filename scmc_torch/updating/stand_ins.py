@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule
-from scmc_torch.calibration.held_out import SetAside
 from scmc_torch.calibration.known_cells import KnownCells, KnownEvidence
+from scmc_torch.calibration.set_aside import SetAside
 from scmc_torch.conformal.conformal_weights import ConformalWeights
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.picks.contenders import Contenders
 from scmc_torch.splits.pool import Cut
 from scmc_torch.weights.base import Weights
 from scmc_torch.weights.growing import borrowed, nearest_counts, side_weights
@@ -114,14 +113,6 @@ class StandIns:
             known=None if old.known is None else self._known(old.known),
             **self._by_column(old, "rare"),
         )
-
-    def contenders(self, old: Contenders, askable: Tensor) -> Contenders:
-        """Fresh `askable` columns may be picked once they have as many ratings as one that may."""
-        side, columns = self.sides[1], old.columns.cpu()
-        joining = side.fresh & askable & (side.counts >= side.counts[columns].min())
-        joining[columns] = False
-        columns = torch.cat([columns, joining.nonzero()[:, 0]])
-        return _rebuilt(old, columns=columns, cut=self._cut(old.cut))
 
     def _by_column(self, part: BufferModule, *names: str) -> dict[str, Tensor]:
         """Those of the named fields that hold a number for each column, grown."""

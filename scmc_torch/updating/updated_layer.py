@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.devices import on_cpu
-from scmc_torch.calibration.held_out import Record
-from scmc_torch.calibration.recalibrate import need_pool
-from scmc_torch.completer import Model, Rescaled, evaluating, model_device, predict_entries
+from scmc_torch.calibration.set_aside import Record
+from scmc_torch.completer import Model, Rescaled, model_device, predict_entries
 from scmc_torch.conformal.forecasts import check_finite, model_outputs
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.metadata import Growth
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import ModelError, warn
-from scmc_torch.picks import Picker
+from scmc_torch.picks.plans import USUAL_LENGTH
 from scmc_torch.storage.factors import StoredFactors
 from scmc_torch.updating.merged_ratings import Merged, merge
 from scmc_torch.updating.stand_ins import Side, StandIns
@@ -33,7 +32,7 @@ _FEWEST_TO_OUTGROW = 5
 
 def update_layer(layer: ConformalLayer, ratings: Ratings) -> ConformalLayer:
     """A new layer with the same pool and cuts, round a model that has folded the ratings in."""
-    need_pool(layer, "an update")
+    layer.registry.held_out.need_pool("an update")
     _check_hook(layer.model)
     layer.forecaster.check_unchanged()
     with on_cpu():  # not as a decorator, whose frame would be taken for the source of a warning
@@ -74,11 +73,6 @@ def _updated(layer: ConformalLayer, ratings: Ratings) -> ConformalLayer:
 
     askable = side_weights(weighting.design.test, 1) > 0
     _report_new_columns(layer, stand_ins, askable)
-    # Who would pick what was found with the old model, so it holds only while most of that does.
-    pairs = zip((rows, cols), sides, strict=True)
-    if all((solved < side.n_fitted).sum() <= MUCH * side.n_fitted for solved, side in pairs):
-        prepared = layer.prepared.copy().items()  # another thread may be adding to it
-        updated.prepared = {name: stand_ins.contenders(old, askable) for name, old in prepared}
     _advise_refit(growth, len(merged.ratings), sides)
     return updated
 
@@ -166,9 +160,8 @@ def _report_new_columns(layer: ConformalLayer, stand_ins: StandIns, askable: Ten
         )
     if side.role != "item" or not (new & askable).any():
         return
-    picker = Picker.of(layer)
-    with evaluating(layer.model):
-        found = picker.contenders(picker.strangers(layer.group_size), "least_misery", 10, None)
+    audience = layer.registry.audience("strangers", layer.group_size)
+    found = layer.registry.planning.contenders(audience, "least_misery", USUAL_LENGTH)
     fewest = 0 if found is None else int(side.counts[found.columns.cpu()].min())
     if (waiting := new & askable & (side.counts < fewest)).any():
         warn(

@@ -19,7 +19,7 @@ from scmc_torch import (
 from scmc_torch.baselines import BASELINES
 from scmc_torch.rules import RULES
 from scmc_torch.rules.aggregate import STRATEGIES
-from tests.cases import Means, lookup, zero
+from tests.cases import Means, as_calibrated, lookup, zero
 
 OUTPUTS = [*RULES, *(name + kind for name in STRATEGIES for kind in ("", ", one-sided", ", plain"))]
 
@@ -61,7 +61,7 @@ def questions(layer, rule, groups):
         aggregate = partial(layer.aggregate, groups, strategy)
         if rule == "adaptive":
             asked[strategy] = aggregate
-            asked[f"{strategy}, one-sided"] = partial(aggregate, one_sided=True)
+            asked[f"{strategy}, one-sided"] = partial(as_calibrated, layer, groups, strategy, True)
         if rule == "cube":
             asked[f"{strategy}, plain"] = aggregate
     return asked

@@ -19,7 +19,8 @@ from scmc_torch import (
     simulate,
 )
 from scmc_torch.conformal.conformal_weights import weighted_quantile
-from scmc_torch.picks import Picker, contenders
+from scmc_torch.picks import contenders
+from scmc_torch.picks.plans import Shortlist
 from scmc_torch.picks.shortlists import Order
 from scmc_torch.rules.aggregate import aggregate
 from tests.cases import Means, lookup
@@ -99,9 +100,9 @@ def test_shortlists_and_calibration_groups_are_those_of_the_definition(screened,
         monkeypatch.setattr(contenders, "_worth_screening", lambda *_: True)
         monkeypatch.setattr(contenders, "_SCREEN", 50)
     predictor, truth, predictions = cursed(0)
-    picker = Picker.of(predictor.layer)
-    audience = picker.strangers(2)
-    plan = picker.plan(audience, Order("least_misery"), 10, 0.1, None)
+    registry = predictor.layer.registry
+    audience = registry.audience("strangers", 2)
+    plan = registry.planning.plan(audience, Shortlist(Order("least_misery"), 10, 0.1))
     flags = torch.zeros(N_ITEMS, dtype=torch.bool).index_fill_(0, plan.shelf.cols, True)
     cut = audience.cut(flags, 75)
     expected = [
@@ -109,7 +110,7 @@ def test_shortlists_and_calibration_groups_are_those_of_the_definition(screened,
         for rows, col in zip(cut.rows.tolist(), cut.cols.tolist(), strict=True)
         if col in literal_shortlist(predictor, predictions, plan, rows, col)[: plan.length]
     ]
-    found = plan.calibration.forecast
+    found = plan.forecast
     assert list(zip(found.rows.tolist(), found.cols.tolist(), strict=True)) == expected
 
     scores = [predictions[rows, col].min() - truth[rows, col].min() for rows, col in expected]
@@ -119,9 +120,15 @@ def test_shortlists_and_calibration_groups_are_those_of_the_definition(screened,
             literal_shortlist(predictor, predictions, plan, rows)[: plan.length]
         )
         members = torch.tensor(rows)[:, None].expand(-1, len(picks))
-        weights = plan.calibration.weights(members, torch.tensor(picks.item.to_numpy()))
+        weights = plan.weights(members, torch.tensor(picks.item.to_numpy()))
         threshold = weighted_quantile(torch.tensor(scores), weights, 0.1)
-        np.testing.assert_allclose(picks.lower, picks.center - threshold.numpy())
+        calibrated = picks.center - threshold.numpy()
+        for item, lower, bound in zip(picks.item, picks.lower, calibrated, strict=True):
+            # The calibrated bound, unless its chance is short: then just where that is enough.
+            reached, higher = (predictor.chance(rows, item, at) for at in (lower, lower + 1e-6))
+            assert lower <= bound + 1e-12
+            assert reached >= 0.9
+            assert lower == pytest.approx(bound) or higher < 0.9
 
 
 def test_factors_give_the_picks_that_the_model_itself_gives(stars):

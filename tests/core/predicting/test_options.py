@@ -103,6 +103,9 @@ def test_a_ranking_with_rated_items_is_the_best_of_both_kinds(predictor, matrix)
     lower = predictor.predict_aggregate(
         [group] * len(rated), rated, "least_misery", include_rated=True
     ).lower
+    query = [group] * len(rated), rated
+    supported = sum(predictor.chance(*query, at, include_rated=True) >= 0.9 for at in range(1, 6))
+    lower = lower.minimum(supported)
     plain = predictor.recommend(group, 10, exclude=7)
     expected = sorted([*lower.tolist(), *plain["lower"]], reverse=True)[:10]
     assert picks["lower"].tolist() == pytest.approx(expected)

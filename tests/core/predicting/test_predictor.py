@@ -105,14 +105,18 @@ def test_ids_stay_text_when_a_region_is_shown(predictor, ratings):
 def test_a_ranking_is_every_unrated_item_sorted_by_its_bound(predictor, ratings, strategy):
     users = ["u5", "u6"]
     items = unrated(ratings, users)
-    expected = predictor.predict_aggregate([users] * len(items), items, strategy).to_frame()
-    expected = expected.sort_values(
-        ["unbounded", "lower", "center"], ascending=[True, False, False]
-    )
+    query = [users] * len(items), items
+    expected = predictor.predict_aggregate(*query, strategy).to_frame()
+    # No bound passes the highest level that is reached with a chance of 90%.
+    levels = np.arange(1, 5.1, 0.5 if strategy == "average" else 1)
+    enough = np.array([predictor.chance(*query, at, strategy=strategy) >= 0.9 for at in levels])
+    expected["lower"] = np.minimum(expected.lower, levels[enough.sum(0) - 1])
+    expected = expected.sort_values(["unbounded", "lower"], ascending=[True, False])
     for top in (5, 1000):
         ranking = predictor.recommend(users, top, strategy)
-        assert ranking.item.tolist() == expected.item.tolist()[:top]
         np.testing.assert_allclose(ranking.lower, expected.lower[:top])
+        np.testing.assert_allclose(ranking.lower, expected.set_index("item").lower[ranking.item])
+        assert len(set(ranking.item)) == min(top, len(items))
     assert "does not cover" in ranking.attrs["note"]
 
 
@@ -127,7 +131,7 @@ def test_filters_candidates_and_titles(predictor, ratings):
     )
     assert few.item.tolist() == [least.item[1], least.item[3]]
     assert few.title.tolist() == ["Up", ""]
-    assert predictor.recommend(users, one_sided=True).lower[0] > least.lower[0]
+    assert predictor.recommend(users, one_sided=True).lower.sum() > least.lower[:10].sum()
     for keywords in ({"candidates": [rated]}, {"candidates": []}, {"everyone_at_least": 6}):
         with pytest.warns(ScmcWarning, match="nothing to recommend"):
             assert predictor.recommend(users, **keywords).empty

@@ -19,6 +19,7 @@ from scmc_torch import (
     pooled_split,
     simulate,
 )
+from scmc_torch.calibration.registry import QueryKind
 from scmc_torch.rules.fixed import Cube
 from scmc_torch.splits import choose_split, latest_of_each_user
 from scmc_torch.splits.holdouts import join_holdout
@@ -142,7 +143,7 @@ def test_a_rare_item_gets_each_members_own_interval_at_the_highest_threshold(lon
     assert 0 < rare.sum() < 300
 
     entries = layer.forecaster.forecast(groups.rows[rare], groups.cols[rare]).singles()
-    singles = layer.routes.singles(5, layer.set_aside.rare)
+    singles = layer.registry.calibrations[QueryKind("strangers", 5, "rare item")]
     each = singles.thresholds(layer.rule, entries.rows.T, entries.cols, 0.1 / 5)
     highest = each.view(-1, 5).amax(1)
     lower, upper = layer.bounds(layer.rule, entries, highest.repeat_interleave(5), False)

@@ -23,6 +23,8 @@ def assert_gives_its_answers(path):
     expected = stored_answers(path.parent)[path.stem]
     query = expected.pop("users"), expected.pop("items")
     assert path.parent.name == f"format-{container.read(path)[0]['format_version']}"
+    if path.parent.name == "format-2":  # these two were wrong then, and are corrected on opening
+        del expected["chance"], expected["picks"]
     assert expected
     predictor = load(path)
     for question, answer in expected.items():

@@ -14,6 +14,7 @@ import typer
 
 from scmc_trainers.cli import (
     conformalize,
+    convert,
     demo,
     describe,
     evaluate,
@@ -30,6 +31,7 @@ __all__ = ["app", "main"]
 _COMMANDS = (
     demo.demo,
     describe.inspect,
+    convert.convert,
     fit.fit,
     conformalize.conformalize,
     recommend.recommend,

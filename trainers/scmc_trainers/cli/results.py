@@ -56,8 +56,8 @@ class Reporting:
 
     def show_saved(self, frame: "pd.DataFrame", predictor: "GroupPredictor", alpha: float) -> None:
         """Print a result, with the guarantee of a model: for its known groups if it has any."""
-        routes = predictor.layer.routes
-        sizes = set() if routes.known is None else routes.known.sizes - {1}
-        taken = {routes.known_route(size) for size in sizes} or {"strangers"}
+        registry = predictor.layer.registry
+        sizes = set() if registry.known is None else registry.known.sizes - {1}
+        taken = {registry.route(size, True) for size in sizes} or {"strangers"}
         terms = predictor.layer.about.terms(alpha, taken)
         self.show(frame, terms.to_dict(), str(terms))

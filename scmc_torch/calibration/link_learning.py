@@ -1,0 +1,203 @@
+"""Learning the links of a chance from held-out groups, by penalised logistic regression."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from scmc_torch._internal.buffers import gather
+from scmc_torch._internal.devices import on_cpu
+from scmc_torch._internal.indexing import add_at
+from scmc_torch._internal.randomness import keyed_uniform
+from scmc_torch.calibration.chance import NODES, Axis, Links, hats
+from scmc_torch.calibration.scored_groups import LAW_ENTRIES
+from scmc_torch.rules import Forecast, Rule
+from scmc_torch.rules.aggregate import Alike
+from scmc_torch.rules.laws import LOGIT_PER_DEVIATION, aggregate
+from scmc_torch.rules.learning import minimise
+from scmc_torch.splits.grouping import cut_into_groups
+
+__all__ = ["MOST_ENTRIES", "Examples", "Leans", "learn_links", "regrouped"]
+
+MOST_ENTRIES = 24_000
+"""The held-out ratings to learn from. A twentieth of them settles a chance of 0.9 to 0.01."""
+_PRIOR_RATINGS = 3
+"""Added to a user's count, as a model's prior on their mean would be."""
+_MOST_KNOTS = 16
+"""A budget: a chance costs a step for each knot below its rating."""
+_BLURS = (math.inf, 1.0, 0.5)
+"""Strangers are grouped once for each: by their keys plus so many deviations of noise. The first is
+at random. The others give many groups that all like an item, which picks are and few others."""
+_SHARED_PRIOR = 0.5
+_OWN_PRIOR = 0.25
+"""Deviations of the changes to a link that all bands share, and of one band's own. They were judged
+by the gaps of the `picks` benchmark."""
+_LEAST_SLOPE = 0.05
+"""Keeps a link increasing for a model that predicts nothing."""
+_BIN = 0.25
+"""Examples whose log odds are this close are fitted as one."""
+
+
+class Leans(NamedTuple):
+    """`[n_rows]` sums of each user's errors in the pool, and counts of their ratings."""
+
+    sums: Tensor
+    counts: Tensor
+
+    @classmethod
+    def of(cls, rows: Tensor, errors: Tensor, counts: Tensor) -> "Leans":
+        sums = add_at(errors.new_zeros(len(counts)), rows, errors.nan_to_num(0, 0, 0))
+        return cls(sums, counts + _PRIOR_RATINGS)
+
+
+class Examples(NamedTuple):
+    """n held-out groups, with their `[n, k]` ratings and `[n]` weights."""
+
+    forecast: Forecast
+    values: Tensor
+    weights: Tensor
+
+
+def _laws(rule: Rule, forecast: Forecast, strategy: str) -> list:
+    step = max(1, LAW_ENTRIES // forecast.rows.shape[1])
+    starts = range(0, len(forecast.cols), step)
+    return [rule.law(forecast.take(slice(at, at + step)), strategy) for at in starts]
+
+
+def regrouped(
+    rule: Rule, forecast: Forecast, values: Tensor, size: int, column_mass: Tensor
+) -> Examples:
+    """Groups of strangers, cut several times from the entries of some groups.
+
+    Args:
+        column_mass: `[n_cols]` how often random queries are about each column.
+    """
+    singles, values = forecast.singles(), values.flatten()
+    keys = torch.cat([law.prospect(-math.inf) for law in _laws(rule, singles, "least_misery")])
+    keys = (keys - keys.mean()) / keys.std(correction=0).clamp(min=1e-300)
+    places = torch.arange(len(keys), device=keys.device)
+    rounds = []
+    for turn, blur in enumerate(_BLURS if size > 1 else _BLURS[:1]):
+        noise = keyed_uniform(places + turn * len(keys)).logit() / LOGIT_PER_DEVIATION
+        order = (keys / blur + noise).argsort(descending=True)
+        rounds.append(cut_into_groups(order, singles.cols, size))
+    groups = torch.cat(rounds)
+    reach = None if singles.reach is None else singles.reach[groups, 0]
+    cols = singles.cols[groups[:, 0]]
+    grouped = Forecast(singles.rows[groups, 0], cols, singles.center[groups, 0], reach)
+    # Halfway between what random queries ask about and what picks do, which is what is rated most.
+    weights = (column_mass[cols] / cols.bincount()[cols]).sqrt()
+    # Cutting the same entries again tells less than new ones would.
+    return Examples(grouped, values[groups], weights / weights.mean() / math.sqrt(len(rounds)))
+
+
+def _knots(outcomes: Tensor, axis: Axis) -> Tensor:
+    """A point below each level; or, if those are many or there is no grid, some quantiles."""
+    if axis.grid is not None and axis.steps(axis.high) < _MOST_KNOTS + 0.5:
+        return axis.level(torch.arange(round(axis.steps(axis.high))).double() + 0.5)
+    shares = torch.linspace(-3.5, 3.5, _MOST_KNOTS).sigmoid()  # from 3% to 97%
+    ordered = outcomes.sort().values
+    knots = ordered[(shares * len(ordered)).long()].unique()
+    if axis.grid is not None:
+        return axis.level(axis.steps(knots).round().clamp(min=1) - 0.5).unique()
+    # Just past a value that many share, such as no hours played, the chance drops at once.
+    ties = torch.searchsorted(ordered, knots, right=True) - torch.searchsorted(ordered, knots)
+    piles = knots[ties > 0.01 * len(ordered) + 1]
+    return torch.cat([knots, piles + 1e-9 * piles.abs().clamp(min=1)]).unique()
+
+
+def _logistic(start: Tensor, features: Tensor, hits: Tensor, weights: Tensor) -> Tensor:
+    """Coefficients with a unit normal prior, for log odds of `start + features @ coefficients`."""
+
+    def loss(theta: Tensor) -> Tensor:
+        log_odds = start + features @ theta
+        return weights @ softplus(log_odds) - hits @ log_odds
+
+    def derivatives(theta: Tensor) -> tuple[Tensor, Tensor]:
+        chance = (start + features @ theta).sigmoid()
+        curvature = (features.T * (weights * chance * (1 - chance))) @ features
+        return features.T @ (weights * chance - hits), curvature
+
+    return minimise(loss, derivatives, features.shape[1], tolerance=1e-3)
+
+
+def _pull_of_lean(raw: Tensor, lean: Tensor, reached: Tensor, weights: Tensor, size: int) -> float:
+    """The log odds for a mean lean of one typical error. The prior is that it acts as an error."""
+    expected = LOGIT_PER_DEVIATION * math.sqrt(size)
+    some = slice(None, None, raw.numel() // MOST_ENTRIES + 1)
+    raw, reached, lean, weights = (
+        side[:, some].flatten() for side in torch.broadcast_tensors(raw, reached, lean, weights)
+    )
+    raw = raw.clamp(NODES[0], NODES[-1])
+    features = torch.stack([torch.ones_like(raw), raw / 2, lean], 1)
+    theta = _logistic(raw + expected * lean, features, weights * reached, weights).tolist()
+    return max(expected + theta[2], 0) / max(1 + theta[1] / 2, 0.5)
+
+
+def _table(raw: Tensor, reached: Tensor, weights: Tensor) -> Tensor:
+    """`[J, 4]` links, from `[J, n]` raw log odds and outcomes."""
+    n_bands, nodes = len(raw), torch.tensor(NODES).double()
+    bins = torch.arange(NODES[0], NODES[-1] + _BIN / 2, _BIN).double()
+    cells = ((raw.clamp(NODES[0], NODES[-1]) - NODES[0]) / _BIN).round().long()
+    cells = (cells + torch.arange(n_bands)[:, None] * len(bins)).flatten()
+    totals, hits = (
+        cells.bincount(term.expand_as(raw).flatten(), n_bands * len(bins))
+        for term in (weights, weights * reached)
+    )
+    # A link may shift, tilt as a whole, and bend at each of its two middle nodes.
+    hinges = [(nodes - bend).clamp(min=0) / 2 for bend in NODES[1:3]]
+    changes = torch.stack([2 * torch.ones_like(nodes), nodes / 2, *hinges], 1)
+    sharing = [torch.full((n_bands, 1), _SHARED_PRIOR), _OWN_PRIOR * torch.eye(n_bands)]
+    by_band = torch.cat(sharing, 1).double()
+    features = torch.kron(by_band, hats(bins) @ changes)
+    used = totals > 0
+    theta = _logistic(bins.repeat(n_bands)[used], features[used], hits[used], totals[used])
+    table = nodes + by_band @ theta.view(n_bands + 1, -1) @ changes.T
+    # From the left, each step must rise. Lowering the earlier node errs towards caution.
+    rise = _LEAST_SLOPE * nodes
+    return (table - rise).flip(1).cummin(1).values.flip(1) + rise
+
+
+def learn_links(
+    rule: Rule,
+    examples: Examples,
+    strategy: str,
+    axis: Axis,
+    leans: Leans | None,
+    alike: Alike | None,
+) -> Links:
+    """The links for a strategy.
+
+    Args:
+        alike: If set, the examples' errors are first made to correlate as a known group's do.
+    """
+    forecast, values, weights = examples
+    size = values.shape[1]
+    errors = values - forecast.center
+    typical_error = max(float(errors.square().mean().sqrt()), 1e-300)
+    lean = torch.zeros_like(weights)
+    if leans is not None:  # without the group's own ratings, as a query's lean is
+        others = gather(leans.sums, forecast.rows) - errors
+        lean = (others / (gather(leans.counts, forecast.rows) - 1)).mean(1) / typical_error
+    if alike is not None:
+        values = alike.imitate(forecast.center, values)
+    outcomes = aggregate(values, strategy)
+
+    per_raw = 1.0
+    if rule.moments(forecast.take(slice(1))) is None:  # its odds are in the units of the ratings
+        misses = outcomes - aggregate(forecast.center, strategy)
+        per_raw = 1 / max(float(misses.square().mean().sqrt()), 1e-30)
+    with on_cpu():
+        knots = _knots(outcomes.cpu(), axis)
+    points = knots.to(outcomes.device)[:, None]
+    raw = torch.cat([law.log_odds_above(points) for law in _laws(rule, forecast, strategy)], 1)
+
+    with on_cpu():
+        raw, lean, weights = per_raw * raw.cpu(), lean.cpu(), weights.cpu()
+        reached = (outcomes.cpu() >= knots[:, None]).double()
+        pull = 0.0 if leans is None else _pull_of_lean(raw, lean, reached, weights, size)
+        table = _table(raw + pull * lean, reached, weights)
+        scales = torch.tensor([per_raw, pull / (size * typical_error)], dtype=torch.float64)
+    return Links(knots, table, scales).to(outcomes.device)

@@ -1,0 +1,43 @@
+"""What was decided for a layer's cuts, picks and chances, in a model file."""
+
+from typing import Any
+
+from scmc_torch._internal.checks import check_range
+from scmc_torch.calibration.chance import Links
+from scmc_torch.calibration.registry import Registry
+from scmc_torch.data.pattern import Pattern
+from scmc_torch.picks.contenders import Contenders
+from scmc_torch.splits.planning import CutPlan
+from scmc_torch.storage.container import Tensors
+from scmc_torch.storage.parts import pack, unpack
+
+__all__ = ["pack_decisions", "unpack_decisions"]
+
+_KINDS = {"cut": CutPlan, "picks": Contenders, "chance": Links}
+"""By the first word of a decision's name."""
+
+
+def pack_decisions(registry: Registry, tensors: Tensors) -> dict[str, Any]:
+    """The manifest's `decisions`."""
+    decided = sorted(registry.decide_usual().items())
+    return {name: pack(decision, f"decisions.{name}", tensors) for name, decision in decided}
+
+
+def unpack_decisions(
+    manifest: dict[str, Any], tensors: Tensors, pattern: Pattern
+) -> dict[str, Any]:
+    decided = {}
+    for name, spec in manifest["decisions"].items():
+        decision = decided[name] = unpack(spec, f"decisions.{name}", tensors)
+        kind = _KINDS[name.partition(" ")[0]]
+        if type(decision) is not kind and (decision is not None or kind is not Contenders):
+            raise ValueError("a part is of the wrong kind")
+        if isinstance(decision, Contenders):
+            check_range(decision.cut.rows, pattern.n_rows, "the pool's rows")
+            check_range(decision.cut.cols, pattern.n_cols, "the pool's columns")
+            check_range(decision.columns, pattern.n_cols, "the columns of picks")
+        if isinstance(decision, CutPlan):
+            fields = decision.log_rate, decision.rare
+            if any(field is not None and len(field) != pattern.n_cols for field in fields):
+                raise ValueError("its parts differ in shape")
+    return decided
