@@ -3,10 +3,13 @@
 import multiprocessing
 import resource
 import sys
+import threading
 import time
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +39,46 @@ def peak_mib() -> float:
         return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def private_bytes() -> float:
+    """This process's memory without its mapped files. Only Linux tells; elsewhere, the peak."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return peak_mib() * 2**20
+    return int(status.read_text().partition("RssAnon:")[2].split()[0]) * 2**10
+
+
+@dataclass
+class Memory:
+    """Private bytes at the start of a block, and the most that were seen in it."""
+
+    start: float
+    peak: float
+
+    @property
+    def growth(self) -> float:
+        return self.peak - self.start
+
+
+@contextmanager
+def private_peak() -> Iterator[Memory]:
+    """Look at `private_bytes` every 20 ms, since the system keeps no peak of those alone."""
+    memory = Memory(private_bytes(), private_bytes())
+    done = threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            memory.peak = max(memory.peak, private_bytes())
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield memory
+    finally:
+        done.set()
+        watcher.join()
+        memory.peak = max(memory.peak, private_bytes())
 
 
 def apart(job: Callable[..., Any], *arguments: Any) -> Any:

@@ -8,7 +8,7 @@ It has dense tensors only, and says nothing about a real accelerator's speed, ro
 Use the `second_device` fixture, or run the device-aware tests with `pytest --device sim`.
 """
 
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache, partial
 from unittest import mock
@@ -17,7 +17,6 @@ from weakref import WeakValueDictionary
 import torch
 from lightning.pytorch.accelerators import AcceleratorRegistry, CPUAccelerator
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_leaves, tree_map
 
 from scmc_torch._internal.indexing import check_indices_of
 
@@ -27,7 +26,7 @@ SUPPORTED = hasattr(backend_registration, "_setup_privateuseone_for_python_backe
 aten = torch.ops.aten
 _Generator = torch.Generator
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
-_INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+_INDEXING = {"index", "index_put", "index_put_impl"}
 _WAITING = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output}
 # From the documentation of `torch.use_deterministic_algorithms`: these add floats in any order.
 _UNORDERED_SUMS = {"index_add", "scatter_add", "scatter_reduce", "index_reduce", "put", "bincount"}
@@ -71,7 +70,9 @@ class SimulatedTensor(torch.Tensor):
 
     @staticmethod
     def __new__(cls, host):
-        with torch.inference_mode(host.is_inference()):
+        is_inference = host.is_inference()
+        is_in_mode = is_inference == torch.is_inference_mode_enabled()
+        with nullcontext() if is_in_mode else torch.inference_mode(is_inference):
             tensor = torch.Tensor._make_wrapper_subclass(
                 cls,
                 host.shape,
@@ -131,14 +132,35 @@ class SimulatedGenerator(_Generator, metaclass=_GeneratorType):
         return generator
 
 
+def _mapped(function, values):
+    """Torch's `tree_map` for tuples and lists, at a tenth of its cost."""
+    if isinstance(values, tuple | list):
+        return type(values)([_mapped(function, value) for value in values])
+    return function(values)
+
+
+@cache
+def _facts(operation):
+    """Its bare name, and whether it is made of others, writes in place, and makes the host wait."""
+    return (
+        operation.overloadpacket.__name__.strip("_"),
+        torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), _COMPOSITE),
+        operation._schema.is_mutable,
+        not _WAITING.isdisjoint(operation.tags),
+    )
+
+
 def _check_not_mixed(operation, args, kwargs):
     """As on CUDA, only copies, scalar inputs and the indices of a device tensor may cross."""
-    if operation.overloadpacket in (aten.copy_, aten._to_copy):
+    name, _, writes, _ = _facts(operation)
+    if name in ("copy", "to_copy"):
         return
-    if operation.overloadpacket in _INDEXING and isinstance(args[0], SimulatedTensor):
+    if name in _INDEXING and isinstance(args[0], SimulatedTensor):
         args = args[0], *args[2:]
-    written = args[0] if operation._schema.is_mutable else None
-    for value in tree_leaves((args, kwargs)):
+    written = args[0] if writes else None
+    values = []
+    _mapped(values.append, (*args, *kwargs.values()))
+    for value in values:
         if isinstance(value, _Generator) and value._cdata not in _device_generators:
             raise RuntimeError(f"Expected a '{NAME}' device type for generator in {operation}")
         on_host = isinstance(value, torch.Tensor) and not isinstance(value, SimulatedTensor)
@@ -149,10 +171,13 @@ def _check_not_mixed(operation, args, kwargs):
             )
 
 
-def _waits(operation, args, kwargs):
-    if operation.overloadpacket is aten.index:
+def _waits(operation, args, kwargs, leaving):
+    name, _, _, depends_on_data = _facts(operation)
+    if name in ("copy", "to_copy"):
+        return leaving or (args[0].device.type != NAME and name == "copy")
+    if name == "index":
         return any(index is not None and index.dtype == torch.bool for index in args[1])
-    return kwargs.get("output_size") is None and not _WAITING.isdisjoint(operation.tags)
+    return depends_on_data and kwargs.get("output_size") is None
 
 
 def _is_unrepeatable(name, args):
@@ -174,7 +199,8 @@ def _assert_in_range(operation, args):
 
 def _run(operation, *args, **kwargs):
     """Run an operation on the hosts of its arguments, and put its results on the device."""
-    if torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), _COMPOSITE):
+    name, is_composite, writes, _ = _facts(operation)
+    if is_composite:
         # Inference mode hands these over whole. `to` and `item` must be seen as their parts.
         return operation._op_dk(_COMPOSITE, *args, **kwargs)
     _check_not_mixed(operation, args, kwargs)
@@ -191,24 +217,22 @@ def _run(operation, *args, **kwargs):
     def to_device(value):
         if not isinstance(value, torch.Tensor) or leaving:
             return value
-        if id(value) not in given or not operation._schema.is_mutable:
+        if id(value) not in given or not writes:
             return SimulatedTensor(value)
         tensor = given[id(value)]
         if (tensor.shape, tensor.stride()) != (value.shape, value.stride()):  # resized in place
             tensor.data = SimulatedTensor(value)
         return tensor
 
-    copies_out = operation.overloadpacket is aten._to_copy and leaving
-    copies_out |= operation.overloadpacket is aten.copy_ and args[0].device.type != NAME
-    name = operation.overloadpacket.__name__.strip("_")
     for traffic in _counters:
         traffic.operations += 1
-        traffic.reads += copies_out or _waits(operation, args, kwargs)
+        traffic.reads += _waits(operation, args, kwargs, leaving)
         if _is_unrepeatable(name, args):
             traffic.unrepeatable.add(name)
-    args = tree_map(to_host, args)
+    args = _mapped(to_host, args)
+    kwargs = {key: _mapped(to_host, value) for key, value in kwargs.items()}
     _assert_in_range(operation, args)
-    return tree_map(to_device, operation(*args, **tree_map(to_host, kwargs)))
+    return _mapped(to_device, operation(*args, **kwargs))
 
 
 class _Backend(backend_registration._DummyBackendModule if SUPPORTED else object):

@@ -54,9 +54,9 @@ def check_indices_of(operation: Any, arguments: Sequence[Any]) -> None:
     """Raise `IndexError` if one of torch's operations would index past the end of a tensor."""
     name = operation.name().removeprefix("aten::").partition(".")[0].strip("_")
     for index, start, stop in _lookups(name, arguments):
-        outside = index[(index < start) | (index >= stop)]
-        if len(outside):
-            raise IndexError(f"index {int(outside[0])} is out of range for a size of {stop}")
+        for extreme in map(int, index.aminmax() if index.numel() else ()):
+            if not start <= extreme < stop:
+                raise IndexError(f"index {extreme} is out of range for a size of {stop}")
 
 
 class _CheckingIndices(TorchDispatchMode):

@@ -1,19 +1,26 @@
 """What the learned rules share: out-of-sample errors, features and a solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import takewhile
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import gather
-from scmc_torch.data.pattern import find_keys
 from scmc_torch.data.ratings import Ratings
+from scmc_torch.data.selection import in_blocks
 from scmc_torch.rules.base import Evidence
 
+Blocks = Iterable[tuple[Tensor, ...]]
+"""Blocks of `[n]` users or items, each with their `[n]` ratings."""
+
 N_FEATURES = 4
+"""Those that `describe` gives."""
 _COLD = 0.2
+"""A judgement: what having no rating at all adds to the log of a spread."""
 _MAX_EXAMPLES = 20_000
+"""A budget for time, which leaves hundreds of examples for each coefficient."""
 _PRIOR = 6.0
 """How many typical ratings are added to a user's or an item's own, to steady their statistics."""
 
@@ -55,9 +62,10 @@ def examples(evidence: Evidence) -> Examples:
     holdout, predictions = evidence.holdout, evidence.predictions
     if holdout is None or predictions is None or not len(holdout):
         return _baseline_errors(evidence.train)
-    first = holdout.cols[0]
-    same_column = evidence.train.rows[evidence.train.cols == first]
-    trained = bool(len(same_column) and find_keys(same_column, holdout.rows[:1])[1])
+    row, col = holdout.rows[0], holdout.cols[0]
+    blocks = in_blocks(evidence.train, "rows", "cols")
+    up_to_it = takewhile(lambda block: block[1][0] <= col, blocks)
+    trained = any(((rows == row) & (cols == col)).any() for rows, cols in up_to_it)
     unseen = "all" if trained else "none"
     return Examples(holdout.rows, holdout.cols, holdout.values, predictions.double().cpu(), unseen)
 
@@ -100,23 +108,26 @@ class Profiles:
     """Statistics of each user, or of each item, for `describe`.
 
     Args:
-        add_up: From `[n]` users or items, their ratings and the size to `[size, 3 + extra]` sums.
+        add_up: From blocks of users or items with their ratings, and the size, to
+            `[size, 3 + extra]` sums.
         side: 0 for the users, 1 for the items.
     """
 
     def __init__(
         self,
-        add_up: Callable[[Tensor, Tensor, int], Tensor],
+        add_up: Callable[[Blocks, int], Tensor],
         side: int,
         train: Ratings,
         seen: Examples,
     ) -> None:
         size = train.shape[side]
         self.index = index = (seen.rows, seen.cols)[side]
-        self.sums = sums = add_up((train.rows, train.cols)[side], train.values, size)
+        self.sums = sums = add_up(in_blocks(train, ("rows", "cols")[side], "values"), size)
         # An example's features must know no more than its prediction did. Otherwise the rule
         # learns to add what the final model has already taken in.
-        self.known_sums = sums - add_up(index, seen.values, size) if seen.unseen == "all" else sums
+        self.known_sums = sums
+        if seen.unseen == "all":
+            self.known_sums = sums - add_up([(index, seen.values)], size)
         self.leaves_out_own = seen.unseen == "own"
         self.typical = sums.sum(0) / sums[:, 0].sum()
         sizes = seen.errors.abs()

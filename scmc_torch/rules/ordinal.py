@@ -12,6 +12,7 @@ from scmc_torch.rules.base import Evidence, Forecast, Rule
 from scmc_torch.rules.laws import Law
 from scmc_torch.rules.learning import (
     N_FEATURES,
+    Blocks,
     Examples,
     Profiles,
     describe,
@@ -44,11 +45,13 @@ def _nearest_level(values: Tensor, levels: Tensor) -> Tensor:
     return torch.bucketize(values.contiguous(), (levels[1:] + levels[:-1]) / 2, out_int32=True)
 
 
-def _sums(levels: Tensor, index: Tensor, values: Tensor, size: int) -> Tensor:
+def _sums(levels: Tensor, blocks: Blocks, size: int) -> Tensor:
     """`[size, 3 + L]` sums of `_level_terms`, for each user or each item."""
-    cells = torch.add(_nearest_level(values, levels), index, alpha=len(levels))
-    histogram = cells.bincount(minlength=size * len(levels)).view(size, len(levels))
-    return histogram.double() @ _level_terms(len(levels))
+    histogram = torch.zeros(size * len(levels), dtype=torch.long)
+    for index, values in blocks:
+        cells = torch.add(_nearest_level(values, levels), index, alpha=len(levels))
+        histogram.index_add_(0, cells, torch.ones_like(cells))
+    return histogram.view(size, len(levels)).double() @ _level_terms(len(levels))
 
 
 def _table(features: Tensor, log_habit: Tensor, coefficients: Tensor, fewest: Tensor) -> Tensor:
@@ -135,7 +138,7 @@ class LearnedLevels(TabledLevels):
         sides = (self.row, train.rows, rows), (self.col, train.cols, cols)
         for side, (table, index, changed) in enumerate(sides):
             entries, owner = entries_of(index, train.shape[side], changed)
-            sums = _sums(levels, owner, train.values[entries], len(changed))
+            sums = _sums(levels, [(owner, train.values[entries])], len(changed))
             described = describe(sums, self.typical.cpu())
             terms = _table(*described, self.coefficients[side].cpu(), self.fewest[side].cpu())
             tables.append(rewritten(table, train.shape[side], changed, terms))

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from scmc_torch._internal.buffers import expect, gather
 from scmc_torch.data.ratings import Ratings
+from scmc_torch.data.selection import in_blocks
 from scmc_torch.errors import InputError
 from scmc_torch.rules.base import Evidence, Forecast, Rule
 from scmc_torch.rules.laws import LatticeLaw, Law, floored
 from scmc_torch.rules.learning import (
     N_FEATURES,
+    Blocks,
     Examples,
     Profiles,
     describe,
@@ -150,11 +152,21 @@ def _standardised(values: Tensor, frame: Tensor) -> Tensor:
     return (values - frame[0]) / frame[1]
 
 
-def _sums(frame: Tensor, index: Tensor, values: Tensor, size: int) -> Tensor:
+def _sums(frame: Tensor, blocks: Blocks, size: int) -> Tensor:
     """`[size, 3]` sums of 1, y and y², for standardised ratings y."""
-    y = _standardised(values, frame)
-    terms = torch.ones_like(y), y, y.square()
-    return torch.stack([y.new_zeros(size).index_add_(0, index, term) for term in terms], 1)
+    sums = frame.new_zeros(3, size)
+    for index, values in blocks:
+        y = _standardised(values, frame)
+        for total, term in zip(sums, (torch.ones_like(y), y, y.square()), strict=True):
+            total.index_add_(0, index, term)
+    return sums.T.contiguous()
+
+
+def _frame(train: Ratings) -> Tensor:
+    """The mean and the deviation of the ratings."""
+    mean = sum(values.sum() for (values,) in in_blocks(train, "values")) / len(train)
+    squares = sum((values - mean).square().sum() for (values,) in in_blocks(train, "values"))
+    return torch.stack([mean, floored((squares / len(train)).sqrt())])
 
 
 def _terms(features: Tensor, coefficients: Tensor, fewest: Tensor) -> Tensor:
@@ -213,7 +225,7 @@ class LearnedSpread(Scaled):
         sides = (self.row, train.rows, rows), (self.col, train.cols, cols)
         for side, (table, index, changed) in enumerate(sides):
             entries, owner = entries_of(index, train.shape[side], changed)
-            sums = _sums(frame, owner, train.values[entries], len(changed))
+            sums = _sums(frame, [(owner, train.values[entries])], len(changed))
             features = describe(sums, sums.new_tensor([1, 0, 1]))[0]
             terms = _terms(features, self.coefficients[side].cpu(), self.fewest[side].cpu())
             tables.append(rewritten(table, train.shape[side], changed, terms))
@@ -225,7 +237,7 @@ class LearnedSpread(Scaled):
         """Fit a two-piece normal law to out-of-sample errors, and then tabulate their shape."""
         train, seen = evidence.train, examples(evidence)
         which = seen.sample()
-        frame = torch.stack([train.values.mean(), floored(train.values.std(correction=0))])
+        frame = _frame(train)
         profiles = [Profiles(partial(_sums, frame), side, train, seen) for side in (0, 1)]
 
         own_terms = _standardised(seen.values[which, None], frame) ** torch.arange(3)

@@ -31,6 +31,9 @@ FORMAT_VERSION = 3
 _MANIFEST_KEY = "scmc_torch"
 _LENGTH_BYTES = 8
 """A safetensors file starts with the length of its JSON header, in this many bytes."""
+MAPPED_BYTES = 1 << 24
+"""A file of this size or more is mapped, so that processes share it. A judgement: a smaller one
+saves little, and its copy is safe even from a tool that overwrites the file in place."""
 
 Tensors = dict[str, Tensor]
 PathOrFile = str | os.PathLike[str] | IO[bytes]
@@ -189,7 +192,11 @@ def _read_path(path: Path) -> tuple[dict[str, Any], Tensors]:
         with safetensors.safe_open(path, framework="pt") as file:
             manifest = _manifest(file.metadata())
             names = file.keys()
-            return manifest, {name: file.get_tensor(name).clone() for name in names}
+            tensors = {name: file.get_tensor(name) for name in names}  # views, copied on write
+        # Windows would not let `save` replace a file that is mapped.
+        if os.name == "posix" and path.stat().st_size >= MAPPED_BYTES:
+            return manifest, tensors
+        return manifest, {name: tensor.clone() for name, tensor in tensors.items()}
     except safetensors.SafetensorError:
         with path.open("rb") as raw:
             raise ModelFileError(_why_unreadable(raw.read(_LENGTH_BYTES + 1))) from None

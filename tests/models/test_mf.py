@@ -39,8 +39,8 @@ def test_an_update_matches_the_posterior_written_out_entry_by_entry(d, cells, mo
     # A first update gives the items a covariance, which the second must account for.
     start = torch.from_numpy(random.normal(size=(6, d)))
     item_prior = Prior(prior.mean[:5], prior.covariance)
-    items = update_side(by_item, start, point_moments(start), item_prior, noise, (0, 1))
-    users = update_side(by_user, items.mean, items.moments, prior, noise, (0, 1))
+    items = update_side(by_item, start, point_moments(start), item_prior, noise)
+    users = update_side(by_user, items.mean, items.moments, prior, noise)
 
     packed = torch.cat(list(items.moments), 1)[:, : (d + 1) * (d + 2) // 2]
     second = unpack(packed).numpy()  # of [1, factors, bias]
@@ -136,3 +136,11 @@ def test_movielens_error_and_clipping(data_dir):
     assert rmse(model, test.rows, test.cols, test.values) <= 0.905
     predictions = predict_entries(model, test.rows, test.cols)
     assert (predictions.min(), predictions.max()) == (1, 5)
+
+
+@pytest.mark.parametrize("counts", [[5, 1, 1, 3, 2, 0], [90, 1, 1], [0, 0, 1, 0, 99]])
+def test_every_process_gets_a_run_of_users_however_uneven_they_are(counts):
+    runs = [sparse._users_of(torch.tensor(counts), (process, 3)) for process in range(3)]
+    assert all(run.stop > run.start for run in runs)
+    users = list(range(len(counts)))
+    assert [user for run in runs for user in users[run]] == users

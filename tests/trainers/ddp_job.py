@@ -1,11 +1,14 @@
 """A user's script for test_distributed.py: `ddp_job.py STRATEGY FOLDER`, on two CPU processes."""
 
+import os
+import signal
 import sys
 from pathlib import Path
 
 import lightning.pytorch as pl
 import numpy as np
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torchmetrics import MetricCollection
 
@@ -45,15 +48,15 @@ def ratings():
     return Ratings.from_dense(np.where(rng.random(SHAPE) < 0.5, full, np.nan))
 
 
-def trainer(strategy="auto", devices=1, callbacks=()):
+def trainer(strategy="auto", devices=1, callbacks=(), max_epochs=4):
     return pl.Trainer(
         accelerator="cpu",
         strategy=strategy,
         devices=devices,
-        max_epochs=4,
+        max_epochs=max_epochs,
         callbacks=list(callbacks),
         logger=False,
-        enable_checkpointing=False,
+        enable_checkpointing=any(isinstance(one, ModelCheckpoint) for one in callbacks),
         enable_progress_bar=False,
     )
 
@@ -67,6 +70,33 @@ class Threaded(pl.Callback):
 
     def on_train_start(self, trainer, module):
         torch.ones(1 << 20).exp()
+
+
+class Holdings(pl.Callback):
+    """Notes how many ratings and how many users' moments a process of `mf` holds."""
+
+    def on_train_epoch_end(self, trainer, module):
+        self.entries = [len(side.ratings.values) for side in module.problem]
+        self.users = len(module.problem[0].ratings.offsets) - 1
+
+
+class Death(pl.Callback):
+    def on_train_epoch_start(self, trainer, module):
+        if trainer.current_epoch == 1 and not trainer.is_global_zero:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def resumed(model, folder):
+    """Stopped after two epochs of four, and taken up again."""
+    saver = ModelCheckpoint(folder)
+    fit(ratings(), model(), group_size=2, seed=0, trainer=trainer("ddp", 2, [saver], 2))
+    settings = {"trainer": trainer("ddp", 2), "ckpt_path": saver.best_model_path}
+    return fit(ratings(), model(), group_size=2, seed=0, **settings).model
+
+
+def seeded_module():
+    torch.manual_seed(0)
+    return Normed()
 
 
 def refuse():
@@ -95,6 +125,12 @@ def main(strategy, folder):
     }
     for name in ("mf", "als"):
         report[name] = everywhere(train(ratings(), name, seed=0, trainer=trainer(strategy, 2)))
+    holdings = Holdings()
+    for name, model, callbacks in (("mf", lambda: "mf", [holdings]), ("own", seeded_module, [])):
+        whole = fit(ratings(), model(), group_size=2, seed=0, trainer=trainer("ddp", 2, callbacks))
+        again = resumed(model, folder / name)
+        report[f"resumed {name}"] = everywhere(whole.model), everywhere(again)
+    report["held"] = holdings.entries, holdings.users, len(whole.split.train)
     monitor = RegionMonitor(2)
     watched = trainer(strategy, 2, [monitor])
     model = train(ratings(), "als", seed=0, trainer=watched)
@@ -113,6 +149,11 @@ def main(strategy, folder):
     except InputError as error:
         report["error"] = str(error)
     torch.save(report, folder / f"{first.global_rank}.pt")
+    try:
+        train(ratings(), "mf", seed=0, trainer=trainer(strategy, 2, [Death()]))
+    except RuntimeError as error:
+        (folder / "survivor.txt").write_text(str(error))
+        raise
 
 
 if __name__ == "__main__":

@@ -48,9 +48,9 @@ def test_each_epoch_has_its_own_repeatable_order():
 @pytest.mark.parametrize("size", [None, 2, 4, 64])
 @pytest.mark.parametrize("n", [7, 65, 129])
 def test_shards_are_disjoint_complete_and_equally_many(n, size, world):
-    tensors = (torch.arange(n),) * 3
+    ratings, like = numbered(n, 1), torch.empty(0)
     shards = [
-        list(Batches(tensors, size, (rank, world), lambda: torch.Generator().manual_seed(0)))
+        list(Batches(ratings, size, (rank, world), like, lambda: torch.Generator().manual_seed(0)))
         for rank in range(world)
     ]
     assert len({len(shard) for shard in shards}) == 1

@@ -19,17 +19,44 @@ def launch(strategy, folder):
     loopback = {"MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
     loopback["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     command = [sys.executable, SCRIPT, strategy, folder]
-    done = subprocess.run(
+    return subprocess.run(
         command, env=os.environ | loopback, cwd=folder, capture_output=True, text=True, timeout=300
     )
-    assert done.returncode == 0, done.stderr
 
 
 @pytest.fixture(scope="module")
-def reports(tmp_path_factory):
+def ended(tmp_path_factory):
+    """The job ends with the death of its second process, after both have written their reports."""
     folder = tmp_path_factory.mktemp("ddp")
-    launch("ddp", folder)
+    return folder, launch("ddp", folder)
+
+
+@pytest.fixture(scope="module")
+def reports(ended):
+    folder, done = ended
+    assert (folder / "0.pt").exists(), done.stderr
     return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+
+
+def test_a_dead_process_ends_the_other_with_an_error(ended, reports):
+    folder, done = ended
+    assert done.returncode != 0
+    # The connection breaks, unless Lightning's watch over its children is quicker.
+    assert (folder / "survivor.txt").exists() or "Child process" in done.stderr
+
+
+def test_each_process_sweeps_its_own_users_and_half_of_the_ratings(reports):
+    (first, first_users, n_train), (second, second_users, _) = (one["held"] for one in reports)
+    n_fitted = n_train - n_train // 5
+    assert first[0] == first[1] == n_fitted - second[0] == n_fitted - second[1]
+    assert first[0] == pytest.approx(n_fitted / 2, rel=0.1)
+    assert first_users + second_users == job.SHAPE[0]
+
+
+@pytest.mark.parametrize("name", ["mf", "own"])
+def test_a_resumed_fit_equals_an_uninterrupted_one(name, reports):
+    for report in reports:
+        torch.testing.assert_close(*report[f"resumed {name}"], rtol=0, atol=1e-5)
 
 
 def test_unseeded_processes_share_one_split_and_shard_it(reports):
@@ -88,7 +115,8 @@ def test_a_deep_model_is_the_same_on_every_process(name, reports):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 def test_workers_forked_from_several_threads_hand_back_a_model_that_can_absorb(tmp_path):
-    launch("ddp_notebook", tmp_path)
+    done = launch("ddp_notebook", tmp_path)
+    assert done.returncode == 0, done.stderr
     alone = job.everywhere(fit(job.ratings(), group_size=2, seed=0, trainer=job.trainer()).model)
     assert (torch.load(tmp_path / "parent.pt") - alone).std() < 0.05  # the noise is 0.2
 

@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor, nn
 
 from scmc_models.shared.base import Completer
+from scmc_models.shared.solver import Solver
 from scmc_torch._internal import Device, derive_seed, on_cpu, pick_device
 from scmc_torch.checks import remember
 from scmc_torch.completer import predict_entries, uncompiled
@@ -20,6 +21,7 @@ from scmc_trainers.plumbing.data_module import RatingsDataModule, training_part
 from scmc_trainers.plumbing.distributed import (
     align_replicas,
     forks_workers,
+    shard_of,
     shared_seed,
     starts_workers,
 )
@@ -180,6 +182,10 @@ class Training:
             result = learner.rescaled if isinstance(learner, PlainTraining) else learner
             result.to(self.device).eval().zero_grad()
             predictions = _predict_holdout(result, data.holdout)
+            if isinstance(module, Solver):
+                module.shard = shard_of(
+                    self.trainer, self.device
+                )  # every process is about to absorb
             if callable(absorb := getattr(module, "absorb", None)):
                 absorb(train)
             align_replicas(self.trainer, result)

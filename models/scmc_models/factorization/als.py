@@ -8,7 +8,7 @@ from torch import Tensor
 from scmc_models.factorization.ridge import MIN_PENALTY, automatic_penalty, fold_factors, solve_side
 from scmc_models.shared.base import check_number, check_size
 from scmc_models.shared.solver import MAX_RANK, STARTING_ERROR, FactorSolver, chosen_indices
-from scmc_models.shared.sparse import SparseRows, both_sides, top_singular
+from scmc_models.shared.sparse import SparseRows, share_of_sides, top_singular
 from scmc_torch._internal import noise_edge
 from scmc_torch.data import Ratings
 
@@ -85,7 +85,7 @@ class ALS(FactorSolver):
         self.hparams["rank"] = self.users.shape[1] - 1
 
     def start(self, ratings: Ratings, device: torch.device) -> tuple[SparseRows, SparseRows, float]:
-        by_user, by_item = both_sides(ratings, self.standardise(ratings.values).float(), device)
+        by_user, by_item = share_of_sides(ratings, self.standardise, device, self.shard)
         if not self.work:
             items = self.items[:, 1:].to(by_user.values, copy=True)
             if not self.has_weights():
@@ -102,13 +102,13 @@ class ALS(FactorSolver):
         penalty = max(penalty, MIN_PENALTY)
         dtype = torch.float32 if penalty > SINGLE_PRECISION_PENALTY else torch.float64
         items = self.work["items"].to(dtype)
-        users, _, _ = solve_side(by_user, items, penalty, self.center, self.shard)
-        items, intercept, error = solve_side(by_item, users, penalty, self.center, self.shard)
+        users, _, _ = solve_side(by_user, items, penalty, self.center)
+        items, intercept, error = solve_side(by_item, users, penalty, self.center)
         self.store(
             [torch.ones_like(users[:, :1]), users],
             [torch.full_like(items[:, :1], intercept), items],
         )
-        error = max(error / len(by_user.values), 1e-12)
+        error = max(error / by_user.n_entries, 1e-12)
         self.work = {"items": _balance(users, items), "error": error}
         self.converged = abs(last_error - error) <= 1e-4 * error
         return error

@@ -19,9 +19,9 @@ from scmc_models.shared.base import check_size
 from scmc_models.shared.components import feature_components
 from scmc_models.shared.fold_in import Change, Updatable
 from scmc_models.shared.solver import MAX_RANK, FactorSolver
-from scmc_models.shared.sparse import SparseRows, both_sides, noise_edge, top_singular
+from scmc_models.shared.sparse import SparseRows, noise_edge, share_of_sides, top_singular
 from scmc_models.shared.tables import Shapes, padded, reserve_tables, table_shapes
-from scmc_torch.data import Ratings
+from scmc_torch.data import Ratings, spaced
 
 __all__ = ["MatrixFactorization", "choose_rank"]
 
@@ -69,7 +69,8 @@ def _spectral_start(
         user_bias = (user_sums - by_user.sum(item_bias)) / (user_counts + 5)
     by_user = by_user.minus(user_bias, item_bias)
     by_item = by_item.minus(item_bias, user_bias)
-    noise = max(float(by_user.values.var(correction=0)), SINGLE_PRECISION_NOISE)
+    mean = by_item.sum_of_values / by_item.n_entries
+    noise = max(by_item.sum_of_squares / by_item.n_entries - mean**2, SINGLE_PRECISION_NOISE)
 
     # Undamped, the busiest rows would dominate.
     left, right = (user_counts + 60).rsqrt(), (item_counts + 60).rsqrt()
@@ -181,7 +182,7 @@ class MatrixFactorization(FactorSolver, Updatable):
         self.item_prior.store(components=feature_components(ratings.item_features, self.n_items))
 
     def start(self, ratings: Ratings, device: torch.device) -> tuple[SweptSide, SweptSide]:
-        matrix = both_sides(ratings, self.standardise(ratings.values).float(), device)
+        matrix = share_of_sides(ratings, self.standardise, device, self.shard)
         priors = self.user_prior, self.item_prior
         activities = priors[0].activity, priors[1].activity
         described = fit_activity(activities, matrix, self.pattern_rank)
@@ -212,9 +213,9 @@ class MatrixFactorization(FactorSolver, Updatable):
         return sides
 
     def _training_error(self, ratings: Ratings) -> float:
-        some = slice(None, None, max(1, len(ratings) >> 16))
-        scores = self.score(ratings.rows[some].to(self.device), ratings.cols[some].to(self.device))
-        errors = scores.cpu() - self.standardise(ratings.values[some])
+        rows, cols, values = spaced(ratings, max(1, len(ratings) >> 16))
+        scores = self.score(rows.to(self.device), cols.to(self.device))
+        errors = scores.cpu() - self.standardise(values)
         return max(float(errors.square().mean()), MIN_NOISE)
 
     def _precision(self) -> torch.dtype:
@@ -237,14 +238,14 @@ class MatrixFactorization(FactorSolver, Updatable):
             learned.store(
                 coefficients=coefficients,
                 covariance=covariance,
-                gram=mean_gram(moments, other.ratings.counts, len(covariance)),
+                gram=mean_gram(moments, other.ratings, len(covariance)),
                 counts=ratings.counts,
                 noise=covariance.new_tensor(work["noise"]),
             )
             work[name], work["moments"], work[f"{name} uncertainty"], error = update_side(
-                ratings, work[other.name].to(dtype), moments, prior, work["noise"], self.shard
+                ratings, work[other.name].to(dtype), moments, prior, work["noise"]
             )
-            work["noise"] = max(float(error) / len(ratings.values), MIN_NOISE)
+            work["noise"] = max(float(error) / ratings.n_entries, MIN_NOISE)
         self._store_vectors(work["users"], work["items"])
         return float(work["noise"])
 

@@ -65,7 +65,7 @@ class LearnedPrior(Tables):
         means = others[rated].double()
         prior = Prior(expected, self.covariance.double())
         moments = other_prior.moments(means, rated)
-        return update_side(ratings, means, moments, prior, float(self.noise), (0, 1)).mean
+        return update_side(ratings, means, moments, prior, float(self.noise)).mean
 
     def moments(self, means: Tensor, index: Tensor) -> Tensor:
         """The packed posterior moments of the rows `index`, whose `[m, d]` means are given.

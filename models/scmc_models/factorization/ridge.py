@@ -7,7 +7,6 @@ from torch import Tensor
 
 from scmc_models.shared.sparse import (
     SparseRows,
-    add_across,
     outer_products,
     ratings_of,
     rows_in_a_block,
@@ -29,7 +28,7 @@ def automatic_penalty(edge: float, error: float) -> float:
 
 
 def solve_side(
-    ratings: SparseRows, other: Tensor, penalty: float, center: bool, shard: tuple[int, int]
+    ratings: SparseRows, other: Tensor, penalty: float, center: bool
 ) -> tuple[Tensor, float, float]:
     """The `[rows, k]` factors and the intercept that are jointly best, and their squared error.
 
@@ -38,25 +37,26 @@ def solve_side(
     into the objective leaves a quadratic in the intercept c alone. Without `center`, c = 0.
     """
     rank = other.shape[1]
+    other = ratings.held_columns(other)
     products = outer_products(other)
-    targets = other.new_zeros(len(ratings), 2, rank)  # b and s
+    targets = other.new_zeros(len(ratings.offsets) - 1, 2, rank)  # b and s, of the rows held here
     solutions = torch.zeros_like(targets)  # A⁻¹ b and A⁻¹ s
-    for rows, block in ratings.blocks(rows_in_a_block(rank, other.device), shard):
-        gram = unpack(block.sum(products))
+    for rows, block in ratings.blocks(rows_in_a_block(rank, other.device)):
+        gram = unpack(ratings.over_all_columns(block.sum(products)))
         gram.diagonal(dim1=1, dim2=2).mul_(1 + 8 * torch.finfo(other.dtype).eps).add_(penalty)
-        targets[rows] = torch.stack([block.sum(other, block.values), block.sum(other)], 1)
+        sums = torch.stack([block.sum(other, block.values), block.sum(other)], 1)
+        targets[rows] = ratings.over_all_columns(sums)
         cholesky = torch.linalg.cholesky_ex(gram).L
         solutions[rows] = torch.cholesky_solve(targets[rows].mT, cholesky).mT
     # bᵀ A⁻¹ b, bᵀ A⁻¹ s and sᵀ A⁻¹ s, each summed over the rows.
     forms = torch.einsum("nik,njk->ij", targets.double(), solutions.double())
-    (form_bb, form_bs), (_, form_ss) = add_across(forms.contiguous(), shard).tolist()
-    n_ratings = len(ratings.values)
-    linear = float(ratings.values.sum(dtype=torch.float64)) - form_bs
+    (form_bb, form_bs), (_, form_ss) = ratings.over_all_rows(forms).tolist()
+    n_ratings = ratings.n_entries
+    linear = ratings.sum_of_values - form_bs
     quadratic = max(n_ratings - form_ss, 1e-6 * n_ratings)
     intercept = linear / quadratic if center else 0.0
-    factors = add_across(solutions[:, 0] - intercept * solutions[:, 1], shard)
-    total = float(ratings.values.square().sum(dtype=torch.float64))
-    objective = total - form_bb - linear * intercept
+    factors = ratings.gathered(solutions[:, 0] - intercept * solutions[:, 1])
+    objective = ratings.sum_of_squares - form_bb - linear * intercept
     return factors, intercept, objective - penalty * float(factors.square().sum())
 
 
@@ -91,4 +91,4 @@ def fold_factors(
                 continue
             # In float64 on the CPU, where the ratings are: the problem is small.
             known = other[touched].cpu().double()
-            own[chosen] = solve_side(standardised, known, penalty, False, (0, 1))[0].to(own)
+            own[chosen] = solve_side(standardised, known, penalty, False)[0].to(own)

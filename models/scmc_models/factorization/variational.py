@@ -17,7 +17,6 @@ from torch.nn.functional import pad
 
 from scmc_models.shared.sparse import (
     SparseRows,
-    add_across,
     outer_products,
     pack,
     rows_in_a_block,
@@ -54,6 +53,7 @@ class Posterior(NamedTuple):
     Attributes:
         mean: `[rows, d]`, E[x].
         moments: `[strips, rows, width]`, the packed E[w wᵀ], padded to fill the last strip.
+            It has only the rows that this process holds.
         uncertainty: `[d, d]`, the sum of Cov[x] over the rows that have ratings.
         squared_error: The sum over ratings of E[(rating - prediction)²].
     """
@@ -102,9 +102,10 @@ def packed_moments(mean: Tensor, covariance: Tensor) -> Tensor:
     return _in_strips(flat.gather(1, _layout(mean.shape[1], mean.device).expand(len(mean), -1)))
 
 
-def mean_gram(moments: Tensor, counts: Tensor, d: int) -> Tensor:
-    """`[d, d]`, the mean over all ratings of E[z zᵀ] for z = [1, factors']."""
-    packed = (counts.to(moments) / counts.sum() @ moments).flatten()
+def mean_gram(moments: Tensor, ratings: SparseRows, d: int) -> Tensor:
+    """`[d, d]`, the mean over all ratings of E[z zᵀ] for z = [1, factors'] of the rating's row."""
+    shares = ratings.held_rows(ratings.counts).to(moments) / ratings.n_entries
+    packed = ratings.over_all_rows(shares @ moments).flatten()
     return unpack(packed[None, : d * (d + 1) // 2])[0]
 
 
@@ -114,15 +115,21 @@ def point_moments(mean: Tensor) -> Tensor:
 
 
 def _summed(
-    ratings: SparseRows, moments: Tensor, d: int, shard: tuple[int, int]
-) -> Iterator[tuple[slice, SparseRows, Tensor]]:
-    """Blocks of rows, each with its `[rows, (d + 1)(d + 2) / 2]` sums of the other's moments."""
+    ratings: SparseRows, moments: Tensor, design: Tensor
+) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Blocks of the rows that this process holds, each with two sums over its rows' ratings r.
+
+    They are the packed Σ E[w wᵀ], `[rows, (d + 1)(d + 2) / 2]`, and Σ r E[w], `[rows, d + 1]`.
+    """
+    d = design.shape[1] - 1
     size = rows_in_a_block(d, moments.device)
-    in_a_pass = BLOCKS_A_PASS * size if moments.is_cpu else size
-    for outer, part in ratings.blocks(in_a_pass, shard):
+    for outer, part in ratings.blocks(BLOCKS_A_PASS * size if moments.is_cpu else size):
         sums = torch.cat([part.sum(strip) for strip in moments], 1)[:, : (d + 1) * (d + 2) // 2]
-        for rows, block in part.blocks(size, (0, 1)):
-            yield slice(outer.start + rows.start, outer.start + rows.stop), block, sums[rows]
+        sums = ratings.over_all_columns(sums)
+        weighted = ratings.over_all_columns(part.sum(design, part.values))
+        for start in range(0, len(part), size):
+            rows = slice(outer.start + start, min(outer.start + start + size, outer.stop))
+            yield rows, sums[start : start + size], weighted[start : start + size]
 
 
 def update_side(
@@ -131,7 +138,6 @@ def update_side(
     other_moments: Tensor,
     prior: Prior,
     noise: float,
-    shard: tuple[int, int],
 ) -> Posterior:
     """The Gaussian posterior of every row, given the other side's.
 
@@ -139,24 +145,25 @@ def update_side(
 
         Cov[x] = (Σ⁻¹ + Σ E[z zᵀ] / σ²)⁻¹,    E[x] = Cov[x] (Σ⁻¹ μ + Σ E[(r - bias') z] / σ²).
 
-    Each process solves its own rows, and the results are then added up.
+    `other_moments` is for the columns that this process holds. It solves its own users alone. For
+    the items, the sums are added across the processes first.
     """
     d = other_mean.shape[1]
     dtype = other_mean.dtype
     triangle = d * (d + 1) // 2
     # The `_ex` functions do not wait for the device to say that a matrix was invertible.
     prior_precision = torch.linalg.inv_ex(prior.covariance).inverse * noise
-    prior_pull = prior.mean.to(dtype) @ prior_precision.to(dtype)
+    prior_pull = ratings.held_rows(prior.mean).to(dtype) @ prior_precision.to(dtype)
     prior_precision = prior_precision.to(dtype)
-    design = _design(other_mean)
+    design = _design(ratings.held_columns(other_mean))
+    is_rated = (ratings.held_rows(ratings.counts) > 0).to(dtype)
     identity = torch.eye(d, dtype=dtype, device=design.device)
-    means = design.new_zeros(len(ratings), d)
+    means = design.new_zeros(len(is_rated), d)
     strips, width = _strip_shape(triangle + d + 1, design.device)
-    moments = design.new_zeros(strips, len(ratings), width)
+    moments = design.new_zeros(strips, len(is_rated), width)
     uncertainty = design.new_zeros(d, d)
-    error = design.new_zeros(())
-    for rows, block, sums in _summed(ratings, other_moments, d, shard):
-        weighted = block.sum(design, block.values)
+    error = design.new_zeros((), dtype=torch.float64)  # all of it but Σ r²
+    for rows, sums, weighted in _summed(ratings, other_moments, design):
         gram = unpack(sums[:, :triangle])
         target = weighted[:, :d] - sums[:, triangle:-1]
         system = gram + prior_precision
@@ -170,11 +177,12 @@ def update_side(
         covariance = inverse.mul_(noise)
         means[rows] = mean
         moments[:, rows] = packed_moments(mean, covariance)
-        uncertainty += ((block.counts > 0).to(dtype) @ covariance.flatten(1)).view(d, d)
-        error += block.values.to(dtype).square().sum() + (sums[:, -1] - 2 * weighted[:, d]).sum()
+        uncertainty += (is_rated[rows] @ covariance.flatten(1)).view(d, d)
+        error += (sums[:, -1] - 2 * weighted[:, d]).sum()
         error += (mean * ((gram * mean[:, None, :]).sum(2) - 2 * target)).sum()
         error += (gram * covariance).sum()
-    return Posterior(*(add_across(part, shard) for part in (means, moments, uncertainty, error)))
+    error = ratings.over_all_rows(error) + ratings.sum_of_squares
+    return Posterior(ratings.gathered(means), moments, ratings.over_all_rows(uncertainty), error)
 
 
 def fit_prior(

@@ -4,6 +4,7 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch.nn.functional import pad
 
 from scmc_torch._internal import check_count, needs_double, quote
 from scmc_torch.completer import as_column
-from scmc_torch.data import Ratings
+from scmc_torch.data import Ratings, in_blocks
 from scmc_torch.errors import InputError, ModelError
 
 __all__ = ["Batch", "Completer", "check_number", "check_size", "moments", "needs_double"]
@@ -37,10 +38,18 @@ def check_number(value: Any, name: str, *, zero: bool = False, below: float = ma
     return float(value)
 
 
-def moments(values: Tensor) -> tuple[float, float]:
+def moments(values: Tensor | Ratings) -> tuple[float, float]:
     """The mean and standard deviation. Constant values get a small positive deviation."""
-    size = float(values.abs().max()) or 1.0  # so that squares neither overflow nor vanish
-    spread, mean = map(float, torch.std_mean(values / size, correction=0))
+    summaries = []
+    for (block,) in in_blocks(values, "values") if isinstance(values, Ratings) else [(values,)]:
+        size = float(block.abs().max())  # divided by it, squares neither overflow nor vanish
+        spread, mean = map(float, torch.std_mean(block / (size or 1.0), correction=0))
+        summaries.append((len(block) / len(values), size, mean, spread))
+    shares, sizes, means, spreads = np.array(summaries).T
+    size = float(sizes.max()) or 1.0
+    means, spreads = means * (sizes / size), spreads * (sizes / size)
+    mean = float(means[0] + shares @ (means - means[0]))
+    spread = math.sqrt(shares @ (spreads**2 + (means - mean) ** 2))
     return mean * size, (spread if spread > 1e-14 else 1e-2) * size
 
 
@@ -105,7 +114,7 @@ class Completer(LightningModule):
                 f"the model was built for {self.n_users:,} × {self.n_items:,} ratings, "
                 f"but these are {ratings.shape[0]:,} × {ratings.shape[1]:,}"
             )
-        self.shift, self.spread = moments(ratings.values)
+        self.shift, self.spread = moments(ratings)
         self.low, self.high = ratings.scale or (-math.inf, math.inf)
         self.prepared = True
         self.converged = False

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from scmc_models.shared.base import Batch, Completer
 from scmc_torch._internal import as_indices, check_range
-from scmc_torch.data import Ratings
+from scmc_torch.data import Ratings, spaced
 from scmc_torch.errors import ModelError
 
 __all__ = ["MAX_RANK", "STARTING_ERROR", "FactorSolver", "Solver", "chosen_indices", "extended"]
@@ -45,7 +45,7 @@ class Solver(Completer):
     Attributes:
         sweeps_per_epoch: More than one spreads Lightning's cost for an epoch over cheap sweeps.
         absorbing_sweeps: The most sweeps spent on taking in the validation slice.
-        shard: This process's rank, and the number of processes that share a sweep.
+        shard: This process's rank, and the number of processes that share the ratings.
     """
 
     batch_size = None
@@ -85,8 +85,7 @@ class Solver(Completer):
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
-    def _run(self, ratings: Ratings, sweeps: int, shard: tuple[int, int] = (0, 1)) -> float:
-        self.shard = shard
+    def _run(self, ratings: Ratings, sweeps: int) -> float:
         error = 0.0
         # MPS lacks float64 and some of the decompositions.
         device = torch.device("cpu") if self.device.type == "mps" else self.device
@@ -110,12 +109,16 @@ class Solver(Completer):
                 "use a RatingsDataModule, or call prepare(ratings) first"
             )
         if batch_idx == 0 or self.problem is None:
-            shard = self.trainer.global_rank, self.trainer.world_size
-            self.error = self._run(self.ratings, self.sweeps_per_epoch, shard)
+            self.shard = self.trainer.global_rank, self.trainer.world_size
+            self.error = self._run(self.ratings, self.sweeps_per_epoch)
         self.log("train_loss", self.error, batch_size=len(batch[0]))
         # A loss with zero gradient keeps step counts, checkpoints, DDP and loss scaling working.
         corners = torch.stack([parameter.flatten()[0] for parameter in self.parameters()])
         return 0 * corners.float().sum() + self.error
+
+    def teardown(self, stage: str) -> None:
+        self.shard = (0, 1)  # a later `absorb` may be called on one process alone
+        self.problem = None
 
     def configure_optimizers(self) -> Any:
         return torch.optim.SGD(self.parameters(), lr=0.0)
@@ -139,6 +142,7 @@ class Solver(Completer):
         self.ratings = None
         self.problem = None
         self.work = {}
+        self.shard = (0, 1)
         self.prepared = False
 
     def grown(self, shape: tuple[int, int]) -> Self:
@@ -165,8 +169,7 @@ class Solver(Completer):
 
         Users and items past the model's shape are left out.
         """
-        sample = slice(None, None, max(1, len(ratings) // ERROR_SAMPLE))
-        rows, cols, values = ratings.rows[sample], ratings.cols[sample], ratings.values[sample]
+        rows, cols, values = spaced(ratings, max(1, len(ratings) // ERROR_SAMPLE))
         known = (rows < self.n_users) & (cols < self.n_items)
         if not known.any():
             return STARTING_ERROR

@@ -1,10 +1,11 @@
 """Products with a sparse ratings matrix, in memory linear in the ratings."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import scipy.sparse
 import torch
@@ -12,12 +13,11 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from scmc_torch import _internal
-from scmc_torch.data import Ratings
+from scmc_torch.data import Ratings, collected, select
 
 __all__ = [
     "BLOCK_CELLS",
     "SparseRows",
-    "add_across",
     "both_sides",
     "noise_edge",
     "outer_products",
@@ -25,6 +25,7 @@ __all__ = [
     "random_directions",
     "ratings_of",
     "rows_in_a_block",
+    "share_of_sides",
     "sparse_product",
     "top_singular",
     "unpack",
@@ -60,20 +61,50 @@ def sparse_product(
         return _internal.add_at(sums, torch.repeat_interleave(offsets.diff().long()), terms)
 
 
+_ALL = slice(None)
+
+
+class Share(NamedTuple):
+    """Which part of a matrix one of several processes holds: some `rows`, or some `columns`.
+
+    Attributes:
+        counts: `[rows]` numbers of entries in the whole matrix.
+    """
+
+    counts: Tensor
+    rows: slice = _ALL
+    columns: slice = _ALL
+
+
+def _added_across_processes(part: Tensor) -> Tensor:
+    total = part.contiguous()
+    torch.distributed.all_reduce(total)
+    return total
+
+
 @dataclass(frozen=True)
 class SparseRows:
-    """A matrix in compressed rows: row r holds the entries `offsets[r]:offsets[r + 1]`."""
+    """A matrix in compressed rows: row r holds the entries `offsets[r]:offsets[r + 1]`.
+
+    With a `share`, the three tensors hold only that part, numbered from 0. The length, `counts`
+    and `sum` are still those of the whole matrix, so every process must make the same calls.
+    """
 
     offsets: Tensor
     indices: Tensor
     values: Tensor
+    share: Share | None = None
 
     def __len__(self) -> int:
-        return len(self.offsets) - 1
+        return len(self.offsets) - 1 if self.share is None else len(self.share.counts)
 
     @property
     def counts(self) -> Tensor:
-        return self.offsets.diff()
+        return self.offsets.diff() if self.share is None else self.share.counts
+
+    @cached_property
+    def n_entries(self) -> int:
+        return len(self.values) if self.share is None else int(self.counts.sum())
 
     @cached_property
     def filled(self) -> Tensor:
@@ -84,37 +115,73 @@ class SparseRows:
     def n_filled(self) -> int:
         return len(self.filled)
 
+    def held_rows(self, table: Tensor) -> Tensor:
+        """This process's part of a table that has a row for each row of the matrix."""
+        return table if self.share is None else table[self.share.rows]
+
+    def held_columns(self, table: Tensor) -> Tensor:
+        """Likewise for a table that has a row for each column."""
+        return table if self.share is None else table[self.share.columns]
+
+    def over_all_rows(self, part: Tensor) -> Tensor:
+        """A sum over all the rows, from this process's sum over those that it holds."""
+        is_whole = self.share is None or self.share.rows == _ALL
+        return part if is_whole else _added_across_processes(part)
+
+    def over_all_columns(self, part: Tensor) -> Tensor:
+        """Likewise for a sum over the columns."""
+        is_whole = self.share is None or self.share.columns == _ALL
+        return part if is_whole else _added_across_processes(part)
+
+    def gathered(self, part: Tensor) -> Tensor:
+        """`[rows, k]`, from each process's table for the rows that it holds."""
+        if self.share is None:
+            return part
+        whole = part.new_zeros(len(self), part.shape[1])
+        whole[self.share.rows] = part
+        return self.over_all_rows(whole)
+
+    def _total(self, term: Callable[[Tensor], Tensor]) -> float:
+        blocks = self.values.split(_internal.block_size(BLOCK_CELLS, self.values.device))
+        part = torch.stack([term(block.double()).sum() for block in blocks]).sum()
+        return float(self.over_all_rows(self.over_all_columns(part)))
+
+    @cached_property
+    def sum_of_values(self) -> float:
+        return self._total(lambda values: values)
+
+    @cached_property
+    def sum_of_squares(self) -> float:
+        return self._total(torch.square)
+
     def minus(self, own: Tensor, other: Tensor) -> "SparseRows":
         """The entries less a `[rows, 1]` effect of their row and one of their column."""
-        values = own[:, 0].neg().repeat_interleave(self.counts).add_(self.values)
-        values -= other[:, 0].contiguous().index_select(0, self.indices)
-        return SparseRows(self.offsets, self.indices, values)
+        values = self.values.clone()
+        own, other = self.held_rows(own)[:, 0], self.held_columns(other)[:, 0].contiguous()
+        # Blocks of about `BLOCK_CELLS` entries.
+        size = _internal.block_size(BLOCK_CELLS, values.device) * len(own) // max(len(values), 1)
+        for rows, block in replace(self, values=values).blocks(size):
+            block.values.sub_(own[rows].repeat_interleave(block.counts))
+            block.values.sub_(other.index_select(0, block.indices))
+        return replace(self, values=values)
 
     def sum(self, table: Tensor, weights: Tensor | None = None) -> Tensor:
         """`[rows, k]`: Σ weights[e] · table[indices[e]] over each row's entries e."""
-        return sparse_product(self.offsets, self.indices, weights, table)
+        part = sparse_product(self.offsets, self.indices, weights, self.held_columns(table))
+        return self.gathered(self.over_all_columns(part))
 
-    def blocks(self, size: int, shard: tuple[int, int]) -> Iterator[tuple[slice, "SparseRows"]]:
-        """Blocks of at most `size` rows. Process `shard[0]` of `shard[1]` gets its own."""
-        process, n_processes = shard
-        turns = math.ceil(len(self) / (n_processes * max(size, 1)))
-        size = math.ceil(len(self) / (n_processes * turns))
-        if size == len(self) and n_processes == 1:
-            yield slice(0, size), self
+    def blocks(self, size: int) -> Iterator[tuple[slice, "SparseRows"]]:
+        """What this process holds, as matrices of at most `size` rows, with their places in it."""
+        n_rows = len(self.offsets) - 1
+        if size >= n_rows:
+            yield slice(0, n_rows), SparseRows(self.offsets, self.indices, self.values)
             return
+        size = math.ceil(n_rows / math.ceil(n_rows / max(size, 1)))
         firsts = [*self.offsets[:-1:size].tolist(), len(self.indices)]  # one read from the device
-        for number, (first, last) in list(enumerate(pairwise(firsts)))[process::n_processes]:
-            start = number * size
+        for start, (first, last) in zip(range(0, n_rows, size), pairwise(firsts), strict=True):
             offsets = self.offsets[start : start + size + 1] - first
             block = SparseRows(offsets, self.indices[first:last], self.values[first:last])
             yield slice(start, start + len(block)), block
-
-
-def add_across(part: Tensor, shard: tuple[int, int]) -> Tensor:
-    """The sum of every process's `part`, in place."""
-    if shard[1] > 1:
-        torch.distributed.all_reduce(part)
-    return part
 
 
 def both_sides(
@@ -123,14 +190,50 @@ def both_sides(
     """The matrix by user and by item, with `values` in place of the ratings."""
     index_type = torch.int32 if len(values) < 2**31 else torch.int64
     offsets = pad(ratings.item_counts.cumsum(0), (1, 0))  # ratings come sorted by item
-    by_item = offsets.to(index_type), ratings.rows.to(index_type), values.contiguous()
+    rows = collected(ratings, index_type, None, "rows")
+    by_item = offsets.to(index_type), rows, values.contiguous()
     # SciPy transposes by counting, which takes no memory beside the result.
     columns = scipy.sparse.csc_array(tuple(part.numpy() for part in by_item[::-1]), ratings.shape)
     matrix = columns.tocsr()
     by_user = [torch.from_numpy(part) for part in (matrix.indptr, matrix.indices, matrix.data)]
+    return _on(device, *by_user), _on(device, *by_item)
+
+
+def _on(device: torch.device, offsets: Tensor, indices: Tensor, values: Tensor) -> SparseRows:
+    return SparseRows(offsets.to(device), indices.to(device), values.to(device))
+
+
+def _users_of(counts: Tensor, shard: tuple[int, int]) -> slice:
+    """A process's run of users: at least one, with about as many ratings as any other's."""
+    process, n_processes = shard
+    targets = torch.arange(1, n_processes, device="cpu") * counts.sum() // n_processes
+    edges = [0]
+    for turn, edge in enumerate(torch.searchsorted(counts.cumsum(0), targets).tolist(), 1):
+        edges.append(min(max(edge, edges[-1] + 1), len(counts) - n_processes + turn))
+    return slice(*[*edges, len(counts)][process : process + 2])
+
+
+def share_of_sides(
+    ratings: Ratings, term: Callable[[Tensor], Tensor], device: torch.device, shard: tuple[int, int]
+) -> tuple[SparseRows, SparseRows]:
+    """`both_sides` of the float32 `term(values)`, as process `shard[0]` of `shard[1]` holds them.
+
+    Each holds all the ratings of some users, so nothing large about a user has to be sent.
+    """
+    if not 1 < shard[1] <= ratings.shape[0]:
+        return both_sides(ratings, collected(ratings, torch.float32, term, "values"), device)
+    users = _users_of(ratings.user_counts, shard)
+
+    def is_held(rows: Tensor) -> Tensor:
+        return (users.start <= rows) & (rows < users.stop)
+
+    held = select(ratings, collected(ratings, torch.bool, is_held, "rows"))
+    by_user, by_item = share_of_sides(held, term, device, (0, 1))
+    by_item.indices.sub_(users.start)
+    offsets = by_user.offsets[users.start : users.stop + 1]
     return (
-        SparseRows(*(part.to(device) for part in by_user)),
-        SparseRows(*(part.to(device) for part in by_item)),
+        replace(by_user, offsets=offsets, share=Share(ratings.user_counts.to(offsets), rows=users)),
+        replace(by_item, share=Share(ratings.item_counts.to(offsets), columns=users)),
     )
 
 

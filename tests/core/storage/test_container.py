@@ -2,7 +2,9 @@
 
 import gzip
 import io
+import sys
 import tempfile
+from pathlib import Path
 
 import pytest
 import safetensors.torch
@@ -99,3 +101,22 @@ def test_every_earlier_format_is_read_and_says_which_it_is(path, monkeypatch):
     container.write(path, {"format_version": 4}, TENSORS)
     with pytest.raises(ModelFileError, match="version 4, from a newer release"):
         container.read(io.BytesIO(path.read_bytes()))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_large_file_is_mapped_and_outlives_a_new_save(tmp_path, monkeypatch):
+    path = tmp_path / "model.scmc"
+
+    def is_mapped():
+        return str(path) in Path("/proc/self/maps").read_text()
+
+    container.write(path, {}, {"table": torch.arange(5.0)})
+    small = container.read(path)[1]["table"]
+    assert not is_mapped()
+    monkeypatch.setattr(container, "MAPPED_BYTES", 0)
+    large = container.read(path)[1]["table"]
+    assert is_mapped()
+    container.read(path)[1]["table"].zero_()  # which reaches neither the file nor the others
+    assert torch.equal(container.read(path)[1]["table"], small)
+    container.write(path, {}, {"table": torch.ones(2)})
+    assert torch.equal(large, small)

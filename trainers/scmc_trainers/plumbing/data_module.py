@@ -8,16 +8,20 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from scmc_models.shared.base import Batch, check_number, moments, needs_double
+from scmc_models.shared.solver import Solver
 from scmc_torch._internal import check_count, generator, quote, resolve_seed, scramble
-from scmc_torch.data import Ratings
+from scmc_torch.data import Ratings, collected, entry_keys, in_blocks, select
 from scmc_torch.errors import InputError
 from scmc_trainers.plumbing.distributed import shared_seed
 
 __all__ = ["RatingsDataModule", "training_part"]
 
 MAX_HOLDOUT = 100_000
+"""A judgement: so many ratings measure an RMSE to about a fifth of a percent."""
 MIN_HOLDOUT = 3
+"""A judgement: fewer errors say nothing of their spread."""
 VALIDATION_BATCH = 1 << 16
+"""A memory budget, and the most ratings in a training batch by default."""
 
 
 def training_part(source: Any) -> Ratings:
@@ -37,52 +41,74 @@ def _hold_out(ratings: Ratings, share: float, seed: int) -> tuple[Ratings, Ratin
     held = torch.zeros(len(ratings), dtype=torch.bool, device="cpu")
     if count < MIN_HOLDOUT:
         return ratings, ratings.subset(held)
-    order = torch.randperm(len(held), generator=generator(seed, "validation"), device="cpu")
-    held[order[:count]] = True
-    return ratings.subset(~held), ratings.subset(held)
+    held[_shuffled(len(held), generator(seed, "validation"))[:count]] = True
+    holdout = ratings.subset(held)
+    return select(ratings, held.logical_not_()), holdout
+
+
+def _shuffled(length: int, random: torch.Generator) -> torch.Tensor:
+    dtype = torch.int32 if length < 2**31 else torch.int64
+    return torch.randperm(length, generator=random, dtype=dtype, device="cpu")
 
 
 class Batches:
     """One process's batches. Every process gets as many, and no rating is repeated or dropped.
 
+    Of p processes, each holds only every p-th rating, with its indices as int32.
     Sizes differ by one at most, so batch norm never meets a last batch of a single rating.
+
+    Args:
+        size: The most ratings in a batch, or `None` for the whole share.
+        shard: This process's rank, and the number of processes.
+        like: Has the device of the batches, and the dtype of their values.
+        shuffler: Gives each epoch's generator, unless the order is to be kept.
     """
 
     def __init__(
         self,
-        tensors: Batch,
+        ratings: Ratings,
         size: int | None,
         shard: tuple[int, int],
+        like: torch.Tensor,
         shuffler: Callable[[], torch.Generator] | None,
     ) -> None:
-        n_ratings = len(tensors[0])
+        n_ratings = len(ratings)
         # With fewer ratings than processes, each takes them all rather than wait for ever.
-        self.rank, self.world_size = shard if n_ratings >= shard[1] else (0, 1)
-        self.tensors = tensors
+        rank, world_size = shard if n_ratings >= shard[1] else (0, 1)
+        if world_size > 1:
+            is_mine = torch.zeros(n_ratings, dtype=torch.bool, device="cpu")
+            is_mine[rank::world_size] = True
+            ratings = select(ratings, is_mine)
+        dtypes = {"rows": torch.int32, "cols": torch.int32, "values": like.dtype}
+        self.tensors = [
+            collected(ratings, dtype, None, name).to(like.device) for name, dtype in dtypes.items()
+        ]
         self.shuffler = shuffler
-        wanted = 1 if size is None else math.ceil(n_ratings / (self.world_size * size))
+        wanted = 1 if size is None else math.ceil(n_ratings / (world_size * size))
         smallest_batch = min(size or 2, 2)
-        self.count = max(1, min(wanted, n_ratings // (self.world_size * smallest_batch)))
+        self.count = max(1, min(wanted, n_ratings // (world_size * smallest_batch)))
 
     def __len__(self) -> int:
         return self.count
 
     def __iter__(self) -> Iterator[Batch]:
-        mine: Any = slice(self.rank, None, self.world_size)
+        parts: Any = zip(*(tensor.tensor_split(self.count) for tensor in self.tensors), strict=True)
         if self.shuffler is not None and self.count > 1:
-            order = torch.randperm(len(self.tensors[0]), generator=self.shuffler(), device="cpu")
-            mine = order[mine].to(self.tensors[0].device)
-        rows, cols, values = (
-            tensor[mine].contiguous().tensor_split(self.count) for tensor in self.tensors
-        )
-        yield from zip(rows, cols, values, strict=True)
+            order = _shuffled(len(self.tensors[0]), self.shuffler()).to(self.tensors[0].device)
+            parts = (
+                [tensor.index_select(0, places) for tensor in self.tensors]
+                for places in order.tensor_split(self.count)
+            )
+        for rows, cols, values in parts:
+            yield rows.long(), cols.long(), values
 
 
 class RatingsDataModule(LightningDataModule):
     """Batches `(rows, cols, values)` of training ratings, with a slice held out for validation.
 
-    The batches are slices of tensors on the Trainer's device, shuffled each epoch and sharded
-    under DDP. Values are in the ratings' own units, as float32 unless that would blur them.
+    The batches come from tensors on the Trainer's device, shuffled each epoch. Under DDP each
+    process has its own share. Values are in the ratings' own units, as float32 unless that would
+    blur them.
 
     Args:
         ratings: `Ratings`, or a `Split`, of which only the training part is kept.
@@ -112,7 +138,7 @@ class RatingsDataModule(LightningDataModule):
         super().__init__()
         self.ratings = training_part(ratings)
         if batch_size == "auto":
-            batch_size = min(max(len(self.ratings) // 32, 64), 1 << 16)
+            batch_size = min(max(len(self.ratings) // 32, 64), VALIDATION_BATCH)
         elif isinstance(batch_size, str):
             raise InputError(
                 f"batch_size must be a number, None or 'auto', got {quote(batch_size)}"
@@ -121,7 +147,7 @@ class RatingsDataModule(LightningDataModule):
         self.share = check_number(validation_share, "validation_share", zero=True, below=1)
         self.seed = resolve_seed(seed)
         self.fitted_on, self.holdout = _hold_out(self.ratings, self.share, self.seed)
-        self._double = needs_double(*moments(self.fitted_on.values))
+        self._double = needs_double(*moments(self.fitted_on))
 
     def setup(self, stage: str) -> None:
         # Unseeded processes would each hold out a slice that the others train on.
@@ -131,7 +157,9 @@ class RatingsDataModule(LightningDataModule):
             self.fitted_on, self.holdout = _hold_out(self.ratings, self.share, seed)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"fingerprint": int(scramble(self.fitted_on.keys).sum())}
+        blocks = in_blocks(self.fitted_on, "rows", "cols")
+        sums = [scramble(entry_keys(*block, self.ratings.shape[0])).sum() for block in blocks]
+        return {"fingerprint": int(torch.stack(sums).sum())}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict != self.state_dict():
@@ -141,7 +169,14 @@ class RatingsDataModule(LightningDataModule):
             )
 
     def train_dataloader(self) -> Batches:
-        return self._batches(self.fitted_on, self.batch_size, self._shuffler)
+        ratings = self.fitted_on
+        is_solver = isinstance(getattr(self.trainer, "lightning_module", None), Solver)
+        if is_solver and self.batch_size is None and len(ratings) > VALIDATION_BATCH:
+            # It has the ratings from `prepare`, and its one batch only sets off the sweeps.
+            is_sampled = torch.zeros(len(ratings), dtype=torch.bool, device="cpu")
+            is_sampled[:: math.ceil(len(ratings) / VALIDATION_BATCH)] = True
+            ratings = select(ratings, is_sampled)
+        return self._batches(ratings, self.batch_size, self._shuffler)
 
     def val_dataloader(self) -> Batches | list[Batches]:
         return self._batches(self.holdout, VALIDATION_BATCH, None) if len(self.holdout) else []
@@ -162,6 +197,5 @@ class RatingsDataModule(LightningDataModule):
             device = trainer.strategy.root_device
             shard = trainer.global_rank, trainer.world_size
             double = (double or trainer.precision == "64-true") and device.type != "mps"
-        values = ratings.values.to(device, torch.float64 if double else torch.float32)
-        tensors = ratings.rows.to(device), ratings.cols.to(device), values
-        return Batches(tensors, size, shard, shuffler)
+        like = torch.empty(0, dtype=torch.float64 if double else torch.float32, device=device)
+        return Batches(ratings, size, shard, like, shuffler)

@@ -20,6 +20,7 @@ __all__ = [
     "check_trainer",
     "forks_workers",
     "on_first_process",
+    "shard_of",
     "shared_seed",
     "starts_workers",
 ]
@@ -60,6 +61,13 @@ def forks_workers(trainer: Any) -> bool:
 
 def _connected() -> bool:
     return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
+def shard_of(trainer: Trainer | None, device: torch.device) -> tuple[int, int]:
+    """This process's rank, and the number of those that can add up tensors on this device."""
+    if trainer is None or not _connected() or device != trainer.strategy.root_device:
+        return 0, 1
+    return trainer.global_rank, trainer.world_size
 
 
 def shared_seed(trainer: Trainer | None, seed: int | None) -> int:

@@ -7,11 +7,12 @@ from torch.nn.parameter import is_lazy
 from scmc_models.shared.base import moments
 from scmc_torch.checks import find_leak, remember
 from scmc_torch.completer import Rescaled, predict_entries, uncompiled
-from scmc_torch.data import Ratings, find_keys
+from scmc_torch.data import Ratings, entry_keys, find_keys, in_blocks, spaced
 
 __all__ = ["note_earlier_training", "run_lazy_layers"]
 
 _SAMPLE_SIZE = 50_000
+"""As many ratings as the search for a leak compares."""
 
 
 def _has_lazy_layers(module: nn.Module) -> bool:
@@ -21,7 +22,18 @@ def _has_lazy_layers(module: nn.Module) -> bool:
 def run_lazy_layers(module: nn.Module, ratings: Ratings) -> None:
     """Give lazy layers their shapes by a first call, which DDP and checkpoints need."""
     if _has_lazy_layers(module):
-        predict_entries(module, ratings.rows[:2], ratings.cols[:2])
+        rows, cols = next(in_blocks(ratings, "rows", "cols"))
+        predict_entries(module, rows[:2], cols[:2])
+
+
+def _among(ratings: Ratings, keys: torch.Tensor) -> torch.Tensor:
+    """Which of some increasing `entry_keys` the ratings have."""
+    found = torch.zeros_like(keys, dtype=torch.bool)
+    for block in in_blocks(ratings, "rows", "cols"):
+        own = entry_keys(*block, ratings.shape[0])
+        span = slice(*torch.searchsorted(keys, torch.stack([own[0], own[-1] + 1])).tolist())
+        found[span] = find_keys(own, keys[span])[1]
+    return found
 
 
 def note_earlier_training(module: nn.Module, ratings: Ratings, train: Ratings) -> None:
@@ -31,12 +43,10 @@ def note_earlier_training(module: nn.Module, ratings: Ratings, train: Ratings) -
     """
     if not 0 < len(train) < len(ratings) or _has_lazy_layers(module):
         return
-    sample = torch.arange(0, len(ratings), max(1, len(ratings) // _SAMPLE_SIZE))
-    at = sample[~find_keys(train.keys, ratings.keys[sample])[1]]
-    rows = ratings.rows[at]
-    cols = ratings.cols[at]
-    values = ratings.values[at]
-    mean, deviation = moments(train.values)
+    sample = spaced(ratings, max(1, len(ratings) // _SAMPLE_SIZE))
+    is_outside = ~_among(train, entry_keys(sample[0], sample[1], ratings.shape[0]))
+    rows, cols, values = (part[is_outside] for part in sample)
+    mean, deviation = moments(train)
     # It may have learnt the ratings as they are, or standardised.
     for candidate in (module, Rescaled(module, mean, deviation)):
         try:

@@ -8,13 +8,14 @@ from torch import Tensor, nn
 from scmc_models.shared.base import Batch, Completer, check_number, needs_double
 from scmc_torch._internal import as_tensor, checked_indices, noise_edge
 from scmc_torch.completer import Rescaled, as_column, model_device, predict_entries
-from scmc_torch.data import Ratings
+from scmc_torch.data import Ratings, in_blocks, spaced
 from scmc_torch.errors import ModelError
 from scmc_torch.registry import one_line
 
 __all__ = ["PlainTraining"]
 
 PROBE = 4096
+"""A judgement: enough outputs to tell what units a module answers in."""
 
 
 def _choose_units(outputs: Tensor, values: Tensor, mean: float, std: float) -> tuple[float, float]:
@@ -33,7 +34,8 @@ def _choose_units(outputs: Tensor, values: Tensor, mean: float, std: float) -> t
 def _units_of_levels(levels: Any, ratings: Ratings) -> tuple[float, float] | None:
     """The `(shift, spread)` that put a classifier's levels on the ratings' own, if any do."""
     levels = as_tensor(levels, "levels").cpu().double()
-    if levels.min() <= ratings.values.min() and ratings.values.max() <= levels.max():
+    blocks = in_blocks(ratings, "values")
+    if all(levels.min() <= values.min() and values.max() <= levels.max() for (values,) in blocks):
         return 0.0, 1.0
     if ratings.levels is None or len(ratings.levels) != len(levels):
         return None
@@ -86,9 +88,7 @@ class PlainTraining(Completer):
             prepare(ratings)
         edge = noise_edge(ratings.user_counts.double(), ratings.item_counts.double())
         self.decay = 2 * self.weight_decay * edge / len(ratings)
-        probe = slice(None, None, max(1, len(ratings) // PROBE))
-        rows = ratings.rows[probe].contiguous()
-        cols = ratings.cols[probe].contiguous()
+        rows, cols, values = spaced(ratings, max(1, len(ratings) // PROBE))
         last_row, last_col = (rows.new_full((2,), size - 1) for size in ratings.shape)
         try:
             with checked_indices(model_device(module)):
@@ -100,7 +100,7 @@ class PlainTraining(Completer):
                 f"{self.n_users:,} users and {self.n_items:,} items, but gave {one_line(error)}"
             ) from error
         if not self.keeps_units and outputs.isfinite().all():
-            units = _choose_units(outputs, ratings.values[probe], self.shift, self.spread)
+            units = _choose_units(outputs, values, self.shift, self.spread)
             if hasattr(self.rescaled, "levels"):
                 units = _units_of_levels(module.levels, ratings) or units
             shift, spread = units
