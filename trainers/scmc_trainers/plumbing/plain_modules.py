@@ -115,7 +115,8 @@ class PlainTraining(Completer):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         loss = super().training_step(batch, batch_idx)
-        self.noise = loss.detach().clamp(max=1).sqrt()
+        # The mean over processes, whose weights would otherwise decay apart.
+        self.noise = self.trainer.strategy.reduce(loss.detach().clamp(max=1).sqrt())
         return loss + self._log_loss(batch) if hasattr(self.rescaled, "levels") else loss
 
     def _log_loss(self, batch: Batch) -> Tensor:
