@@ -110,6 +110,14 @@ class Rule(BufferModule, ABC):
         """What goes into `Forecast.reach` for n entries with `[n]` predictions, if anything."""
         return predict_reach(model, rows, cols, center) if self.uses_reach else None
 
+    def detached(self, forecast: Forecast) -> Forecast:
+        """The forecast with all that the rule knows of its users and items, as its `reach`.
+
+        A rule that keeps tables of them must go by a forecast's `reach` where it has one. With
+        folds, that comes from tables which were made without the rating that is scored.
+        """
+        return forecast
+
     def tilted(self, log_bias: Callable[[Tensor], Tensor]) -> "Rule":
         """The rule for missing ratings, if a rating's chance of being given is exp(log_bias)."""
         return self

@@ -38,6 +38,11 @@ def _log_chance_at(log_chances: Tensor, steps: Tensor) -> Tensor:
     return torch.lerp(outer, inner, inside.frac()) + _BEYOND * steps.clamp(max=0)
 
 
+def _given_logits(chances: Tensor) -> Tensor:
+    """`[L, k, m]` logs of `[m, k, L]` chances."""
+    return chances.permute(2, 1, 0).contiguous().clamp(min=_LEAST_CHANCE).log_()
+
+
 class LevelRule(Rule):
     """The ratings whose surprise, −log P(level), is at most t.
 
@@ -72,7 +77,7 @@ class LevelRule(Rule):
         """`[L, k, m]` log chances up to a constant, in a tensor that the caller may change."""
 
     def _tilted_logits(self, forecast: Forecast) -> Tensor:
-        logits = self.logits(forecast)
+        logits = self.logits(forecast) if forecast.reach is None else _given_logits(forecast.reach)
         return logits if self.tilt is None else logits.add_(self.tilt[:, None, None])
 
     def score(self, forecast: Forecast, values: Tensor) -> Tensor:
@@ -105,6 +110,11 @@ class LevelRule(Rule):
         chances = self._tilted_logits(forecast).softmax(0)
         return LatticeLaw.of_members(chances, self.first, self.step, strategy)
 
+    def detached(self, forecast: Forecast) -> Forecast:
+        if forecast.reach is not None:
+            return forecast
+        return forecast._replace(reach=self.logits(forecast).softmax(0).permute(2, 1, 0))
+
     def tilted(self, log_bias: Callable[[Tensor], Tensor]) -> Rule:
         rule = copy.deepcopy(self)
         rule.tilt = -log_bias(self.levels.cpu()).to(self.levels.device)
@@ -121,4 +131,4 @@ class OwnLevels(LevelRule):
 
     def logits(self, forecast: Forecast) -> Tensor:
         assert forecast.reach is not None
-        return forecast.reach.permute(2, 1, 0).contiguous().clamp(min=_LEAST_CHANCE).log_()
+        return _given_logits(forecast.reach)

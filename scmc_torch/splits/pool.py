@@ -29,6 +29,7 @@ class Pool(BufferModule):
         log_keep: `[p]` log chances of a further thinning, which undoes a selection bias.
         kept_share: `[n_cols]` shares that it keeps, as training ratings predict them.
         n_groups: The most groups to draw for random queries, if the caller named a number.
+        folds: `[p]` the fold of each, if they were forecast by folds.
     """
 
     saved = (
@@ -42,6 +43,7 @@ class Pool(BufferModule):
         "log_keep",
         "kept_share",
         "n_groups",
+        "folds",
     )
 
     def __init__(
@@ -56,6 +58,7 @@ class Pool(BufferModule):
         log_keep: Tensor | None = None,
         kept_share: Tensor | None = None,
         n_groups: int | None = None,
+        folds: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.rows = expect(rows, "rows", None, dtype=torch.long)
@@ -69,6 +72,7 @@ class Pool(BufferModule):
         self.log_keep = None if log_keep is None else expect(log_keep, "log_keep", len(rows))
         self.kept_share = None if kept_share is None else expect(kept_share, "kept_share", n_cols)
         self.n_groups = None if n_groups is None else check_count(n_groups, "n_groups")
+        self.folds = None if folds is None else expect(folds, "folds", len(rows), dtype=torch.uint8)
         check_range(cols, n_cols, "the pool's columns")
         if (cols[1:] < cols[:-1]).any():
             raise InputError("the pool must be sorted by column")
