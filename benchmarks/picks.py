@@ -1,58 +1,93 @@
-"""The coverage of top picks, and how well `chance` is calibrated."""
+"""The coverage of the rows that a ranking shows, and how well `chance` is calibrated on them."""
 
-import os
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from benchmarks import jester
-from scmc_torch import GroupPredictor, Ratings, read_ratings
-from scmc_trainers import fit
+from benchmarks import jester, worlds
+from scmc_torch import GroupPredictor
 
-
-def _reliability(predictor: GroupPredictor, truth: np.ndarray, seed: int) -> dict[str, float]:
-    groups = predictor.layer.draw_groups(50_000, 3, seed=seed)
-    chance = predictor.layer.chance(groups, at_least=0).numpy()
-    reached = truth[groups.rows.numpy(), groups.cols.numpy()[:, None]].min(1) >= 0
-    gaps = [(reached - chance)[decile].mean() for decile in np.array_split(chance.argsort(), 10)]
-    skill = 1 - np.mean((chance - reached) ** 2) / reached.var()
-    return {"Brier skill": skill, "worst decile's gap": np.abs(gaps).max()}
+Figures = dict[str, float]
 
 
-def heavy_tailed(pattern: Ratings, random: np.random.Generator) -> np.ndarray:
-    """Biases and five factors, with Student's t errors of three degrees whose size is personal."""
-    n_users, n_items = pattern.shape
-    tastes = random.normal(0, 0.45, (n_users, 5)) @ random.normal(0, 0.45, (5, n_items))
-    biases = random.normal(0, 0.4, (n_users, 1)) + random.normal(0, 0.4, n_items)
-    errors = 0.5 * random.lognormal(0, 0.3, (n_users, 1)) * random.standard_t(3, pattern.shape)
-    return 3.5 + biases + tastes + errors
+def measure(
+    predictor: GroupPredictor, world: worlds.World, groups: np.ndarray, top: int, liked: float
+) -> Figures:
+    """How the one-sided bounds on the lowest rating fare, rounded up to the grid if there is one."""
+    about = predictor.layer.about
+    options = {"one_sided": True, "snap": about.grid is not None, "progress": False}
+
+    def lowest(picks: pd.DataFrame) -> np.ndarray:
+        return world.truth(groups[picks["group"]], picks["item"].to_numpy()[:, None]).min(1)
+
+    picks = predictor.recommend_many(groups, top, **options)
+    truth, lower = lowest(picks), picks["lower"].to_numpy()
+    covered, first = truth >= lower, ~picks["group"].duplicated().to_numpy()
+    above = lower > (about.scale or (-np.inf,))[0]
+    likeliest = predictor.recommend_many(groups, 1, at_least=liked, rank_by="chance", **options)
+    terms = picks.attrs["guarantee"]
+    figures = {
+        "coverage": covered.mean(),
+        "first pick": covered[first].mean(),
+        "bound": lower[~picks["unbounded"]].mean(),
+        "unbounded": picks["unbounded"].mean(),
+        "shortlist": terms["shortlist"] or np.nan,
+        "in its range": covered.mean() >= terms["fit_range"][0] if terms["fit_range"] else np.nan,
+        "rows above": above.sum(),
+        "held above": covered[above].sum(),
+        "first liked": (truth[first] >= liked).mean(),
+        "likeliest liked": (lowest(likeliest) >= liked).mean(),
+        "reach": picks["item"].nunique(),
+    }
+    figures |= dict.fromkeys(("rows sure", "gap when sure"), 0.0)
+    for rating in np.unique(np.quantile(truth, [0.05, 0.1, 0.2, 0.3, 0.5], method="higher")):
+        chance = predictor.chance(groups[picks["group"]], picks["item"], rating).numpy()
+        sure = (chance > 0.85) & (chance < 1)
+        figures["rows sure"] += sure.sum()
+        figures["gap when sure"] += (chance - (truth >= rating))[sure].sum()
+    return figures
+
+
+def describe(runs: list[Figures]) -> str:
+    frame = pd.DataFrame(runs).astype(float)
+    mean = frame.mean().mask(lambda mean: mean.index.str.startswith("rows") & (mean == 0))
+    return (
+        f"coverage {mean['coverage']:.3f} (worst {frame['coverage'].min():.3f}, first "
+        f"{mean['first pick']:.3f}, above the bottom {mean['held above'] / mean['rows above']:.3f} "
+        f"of {mean['rows above']:.0f}), bound {mean['bound']:.2f}, unbounded {mean['unbounded']:.1%}, "
+        f"shortlist {mean['shortlist']:.1f}, in range {mean['in its range']:.2f}, liked "
+        f"{mean['first liked']:.3f} against {mean['likeliest liked']:.3f}, chance above 0.85 "
+        f"{mean['gap when sure'] / mean['rows sure']:+.3f}, reach {mean['reach']:.0f}"
+    )
+
+
+def cases(seed: int, quick: bool) -> Iterator[tuple[str, worlds.World, list[int], int, float]]:
+    """A label, a world, the sizes of groups, `top`, and the least rating that is a like."""
+    random = np.random.default_rng(seed)
+    for form, (_, liked) in worlds.JESTER_FORMS.items():
+        sizes, top = ([4], 5) if form == "as it is" else ([2, 3, 5, 8], 3)
+        if form == "stars" or not quick:
+            world = worlds.of_jester(form, 500 if quick else 3000, random)
+            yield f"Jester, {form}", world, sizes[:1] if quick else sizes, top, liked
+    if quick:
+        return
+    yield "A dense head and a bare tail", worlds.dense_head(random), [3], 5, 7
+    for name, size in (("movietweetings", 3), ("ml-100k", 4)):
+        if worlds.real_pattern(name) is not None:
+            yield f"The pattern of {name}", worlds.of_real_pattern(name, random), [size], 5, 7
 
 
 def run(quick: bool = False) -> list[tuple[str, str]]:
     if not jester.is_here():
         return jester.SKIPPED
     runs = defaultdict(list)
-    n_people, n_groups = (800, 100) if quick else (3000, 1500)
-    for seed in range(2 if quick else 40):
-        random = np.random.default_rng(seed)
-        truth = jester.people(n_people, random)
-        ratings = jester.observed(truth, jester.pattern(truth.shape, 0.15, random))
-        predictor = fit(ratings, group_size=4, seed=seed, progress=False)
-        groups = jester.strangers(n_people, 4, n_groups, random)
-        for strategy in ("least_misery", "average"):
-            found = jester.of_picks(predictor, truth, groups, 5, strategy)
-            runs[f"Jester, K = 4, top five, {strategy}"].append(found)
-        runs["Jester, K = 3, chance of at least 0"].append(_reliability(predictor, truth, seed))
-
-    if not quick and os.path.isdir(os.path.join(os.environ["SCMC_DATA_DIR"], "ml-100k")):
-        pattern = read_ratings("ml-100k")
-        for seed in range(50):
-            random = np.random.default_rng(seed)
-            truth = heavy_tailed(pattern, random)
-            values = truth[pattern.rows, pattern.cols]
-            ratings = Ratings(pattern.rows, pattern.cols, values, pattern.shape)
-            predictor = fit(ratings, group_size=4, seed=seed, progress=False)
-            groups = jester.strangers(len(truth), 4, 500, random)
-            found = jester.of_picks(predictor, truth, groups, 10, "least_misery")
-            runs["MovieLens's pattern, heavy tails, K = 4, top ten"].append(found)
-    return [(label, jester.summarise(found)) for label, found in runs.items()]
+    for seed in range(1 if quick else 20):
+        for label, world, sizes, top, liked in cases(seed, quick):
+            predictor = world.fit(max(sizes), seed)
+            for size in sizes:
+                groups = world.strangers(size, 100 if quick else 1000, np.random.default_rng(seed))
+                found = measure(predictor, world, groups, top, liked)
+                runs[f"{label}, K = {size}, top {top}"].append(found)
+    return [(label, describe(found)) for label, found in runs.items()]

@@ -113,11 +113,8 @@ def _about(split: Split) -> LayerMetadata:
     estimated = split.design.sampling.estimated
     ids = ratings.user_ids, ratings.item_ids
     scale = ratings.scale
-    if (
-        scale is None
-        and ratings._scale == "auto"
-        and 0 <= ratings.values.min() < ratings.values.max()
-    ):
+    low, high = ratings.values.aminmax()
+    if scale is None and ratings._scale == "auto" and 0 <= low < high:
         scale = 0.0, math.inf  # amounts, such as hours played
     return LayerMetadata(*ids, scale, grid, estimated, False, split.holdout_kind)
 

@@ -10,6 +10,7 @@ that of any knot below it, so it falls as the rating rises.
 
 import math
 import numbers
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -22,7 +23,7 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.errors import InputError
 from scmc_torch.rules.laws import LatticeLaw, Law
 
-__all__ = ["NODES", "Axis", "Chance", "Links", "check_rating", "hats"]
+__all__ = ["NODES", "Axis", "Chance", "Links", "check_rating"]
 
 NODES = (-6.0, 0.0, 2.0, 6.0)
 """The raw log odds at which a link may bend. The bend at 2, a chance of 0.88, is where bounds are
@@ -73,6 +74,12 @@ class Axis(NamedTuple):
             return at_least
         return float(self.level(math.ceil(self.steps(at_least) - _ON_A_LEVEL) - 0.5))
 
+    def above(self, at_most: float) -> float:
+        """The least value that is more than this one."""
+        if self.grid is None:
+            return at_most + 1e-9 * max(abs(at_most), 1)
+        return float(self.level(math.floor(self.steps(at_most) + _ON_A_LEVEL) + 1))
+
     def inward(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """Bounds rounded inward. An interval between two levels has nothing to round to."""
         if self.grid is None:
@@ -82,13 +89,6 @@ class Axis(NamedTuple):
         holds = low <= high
         ends = low.where(holds, lower), high.where(holds, upper)
         return ends[0].clamp_(self.low, self.high), ends[1].clamp_(self.low, self.high)
-
-
-def hats(log_odds: Tensor) -> Tensor:
-    """`[..., 4]` weights of the `NODES` that interpolate between them."""
-    nodes = log_odds.new_tensor(NODES)
-    passed = ((log_odds[..., None] - nodes[:-1]) / nodes.diff()).clamp_(0, 1)
-    return -pad(pad(passed, (1, 0), value=1), (0, 1)).diff()
 
 
 class Links(BufferModule):
@@ -147,8 +147,12 @@ class Chance:
         bands = [*range(len(below)), min(len(below), len(self.knot_list) - 1)]
         raw = law.log_odds_above(self.knots.new_tensor([*below, point])[:, None])
         raw = raw.add_(self._lean(members)).mul_(self.per_raw)
-        within = (hats(raw) * self.table[bands, None]).sum(2)
-        return (within + raw - raw.clamp(NODES[0], NODES[-1])).amin(0).sigmoid_()
+        table = self.table[bands]
+        log_odds = raw - raw.clamp(NODES[0], NODES[-1]) + table[:, :1]
+        for piece, (start, end) in enumerate(pairwise(NODES)):
+            slope = (table[:, piece + 1] - table[:, piece])[:, None] / (end - start)
+            log_odds.addcmul_(raw.clamp(start, end).sub_(start), slope)
+        return log_odds.amin(0).sigmoid_()
 
     def _need(self, alpha: float) -> Tensor:
         """`[J, 1]`: the raw log odds, lean included, at which each link gives 1 − α."""

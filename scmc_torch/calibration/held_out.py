@@ -78,8 +78,8 @@ class HeldOut:
         self.forecaster = forecaster
         self.decisions = decisions
         self.fill = fill
-        weighting = search.weighting
-        self.main = Cut(weighting.rows, weighting.cols, values, weighting.eligible, None)
+        self.main = Groups(search.weighting.rows, search.weighting.cols)
+        self.values = values
 
     def need_pool(self, what: str) -> "Pooled":
         """This set, if it can be cut again. `what` is the job that needs that."""
@@ -92,7 +92,7 @@ class HeldOut:
 
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
         """The rows, columns and ratings of all that may calibrate."""
-        return *Groups(self.main.rows, self.main.cols).entries(), self.main.values.flatten()
+        return *self.main.entries(), self.values.flatten()
 
     def forecast(self, rows: Tensor, cols: Tensor) -> Forecast:
         """That of `[m, k]` held-out rows in `[m]` columns, by a model that has not seen them."""
@@ -103,17 +103,15 @@ class HeldOut:
     def groups(self, size: int) -> Calibration | None:
         """The calibration for strangers of a size, if there is any such group."""
         forecast = self.forecaster.calibration(size)
-        return Calibration(self.search, forecast, self.main.values[:, :size], self.fill)
+        return Calibration(self.search, forecast, self.values[:, :size], self.fill)
 
     def rare(self, size: int) -> Tensor | None:
         """`[n_cols]` flags of the columns that are too rare for groups of a size, if any are."""
         return None
 
-    def sample(self, size: int, count: int) -> Cut:
-        """About `count` groups at most, of a size or larger, to learn from."""
-        return self.main.take(
-            torch.arange(min(count, len(self.main)), device=self.main.cols.device)
-        )
+    def sample(self, size: int, count: int) -> tuple[Forecast, Tensor]:
+        """The forecast and the ratings of at most `count` groups, of a size or larger."""
+        return self.forecast(self.main.rows[:count], self.main.cols[:count]), self.values[:count]
 
 
 class Pooled(HeldOut):
@@ -177,7 +175,7 @@ class Pooled(HeldOut):
         if not self.was_trained_on:
             return super().groups(size)
         forecast = self.forecast(self.main.rows, self.main.cols)
-        return Calibration(self.search, forecast, self.main.values)
+        return Calibration(self.search, forecast, self.values)
 
     def singles(self, size: int, rare: Tensor) -> Calibration | None:
         """The calibration for the members of groups of this size, in the `rare` columns."""
@@ -193,6 +191,8 @@ class Pooled(HeldOut):
         weighting = ConformalWeights(self.design, *draw, self.cutter.split_design, least_missing)
         return Calibration(QuantileSearch(weighting), self.forecast(cut.rows, cut.cols), cut.values)
 
-    def sample(self, size: int, count: int) -> Cut:
+    def sample(self, size: int, count: int) -> tuple[Forecast, Tensor]:
         cut = self.cutter.cut(size, self.pool.log_group_rate, n_groups=count)
-        return cut if len(cut) else super().sample(size, count)
+        if not len(cut):
+            return super().sample(size, count)
+        return self.forecast(cut.rows, cut.cols), cut.values

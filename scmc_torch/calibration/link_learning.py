@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import pad, softplus
 
 from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.indexing import add_at
 from scmc_torch._internal.randomness import keyed_uniform
-from scmc_torch.calibration.chance import NODES, Axis, Links, hats
+from scmc_torch.calibration.chance import NODES, Axis, Links
 from scmc_torch.calibration.scored_groups import LAW_ENTRIES
 from scmc_torch.rules import Forecast, Rule
 from scmc_torch.rules.aggregate import Alike
@@ -136,6 +136,13 @@ def _pull_of_lean(raw: Tensor, lean: Tensor, reached: Tensor, weights: Tensor, s
     return max(expected + theta[2], 0) / max(1 + theta[1] / 2, 0.5)
 
 
+def _hats(log_odds: Tensor) -> Tensor:
+    """`[..., 4]` weights of the `NODES` that interpolate between them."""
+    nodes = log_odds.new_tensor(NODES)
+    passed = ((log_odds[..., None] - nodes[:-1]) / nodes.diff()).clamp_(0, 1)
+    return -pad(pad(passed, (1, 0), value=1), (0, 1)).diff()
+
+
 def _table(raw: Tensor, reached: Tensor, weights: Tensor) -> Tensor:
     """`[J, 4]` links, from `[J, n]` raw log odds and outcomes."""
     n_bands, nodes = len(raw), torch.tensor(NODES).double()
@@ -151,7 +158,7 @@ def _table(raw: Tensor, reached: Tensor, weights: Tensor) -> Tensor:
     changes = torch.stack([2 * torch.ones_like(nodes), nodes / 2, *hinges], 1)
     sharing = [torch.full((n_bands, 1), _SHARED_PRIOR), _OWN_PRIOR * torch.eye(n_bands)]
     by_band = torch.cat(sharing, 1).double()
-    features = torch.kron(by_band, hats(bins) @ changes)
+    features = torch.kron(by_band, _hats(bins) @ changes)
     used = totals > 0
     theta = _logistic(bins.repeat(n_bands)[used], features[used], hits[used], totals[used])
     table = nodes + by_band @ theta.view(n_bands + 1, -1) @ changes.T

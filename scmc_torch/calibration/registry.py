@@ -31,13 +31,16 @@ from scmc_torch.calibration.link_learning import (
     regrouped,
 )
 from scmc_torch.calibration.scored_groups import Calibration
+from scmc_torch.completer import evaluating
 from scmc_torch.conformal.flat_search import FlatSearch
 from scmc_torch.conformal.guarantee import Guarantee
 from scmc_torch.conformal.metadata import Basis, LayerMetadata
 from scmc_torch.data.pattern import Pattern, key_entries
 from scmc_torch.picks.catalogue import Catalogue
 from scmc_torch.picks.plans import USUAL_LENGTH, Planning, Shortlist
+from scmc_torch.picks.screens import Screen
 from scmc_torch.rules.aggregate import Alike
+from scmc_torch.rules.goals import Goal
 
 __all__ = ["QueryKind", "Registry"]
 
@@ -53,14 +56,17 @@ class QueryKind(NamedTuple):
     Attributes:
         audience: `"strangers"` or `"known"`.
         size: The number of members.
-        target: What is asked about: an `"item"` drawn at random, a `"rare item"`, or a `"pick"`.
+        target: What is asked about: an `"item"` drawn by `w*`, a `"rare item"`, a `"pick"`, or
+            `"every item"` that can be.
         shortlist: For a pick: how it was chosen.
+        screen: For a selection: what a query had to pass.
     """
 
     audience: str
     size: int
     target: str = "item"
     shortlist: Shortlist | None = None
+    screen: Screen | None = None
 
 
 class Registry:
@@ -71,6 +77,8 @@ class Registry:
         chances: By route, size and strategy.
         axes: By size and strategy, which is `None` for the members' own ratings.
         rare: By size: `[n_cols]` flags of the columns too rare for such groups, or `None`.
+        plannings: By whether low is good.
+        screens: By audience, size, goal and whether the screen is lenient.
         bases: What random queries rest on, by route, size and whether the region is joint.
         promises: By α and `Basis`: the guarantee, and its words.
     """
@@ -87,6 +95,8 @@ class Registry:
         self.chances = Cache(self._chance, 512)
         self.axes = Cache(self._axis, 512)
         self.rare = Cache(held_out.rare, 128)
+        self.plannings = Cache(self._planning)
+        self.screens = Cache(self._screen)
         self.bases = Cache(self._basis, 512)
         self.promises = Cache(self._promise, 1024)
 
@@ -132,20 +142,28 @@ class Registry:
         """Whether the rule says how ratings are spread, and not only where."""
         return self.rule.moments(self.forecaster.calibration(1).take(slice(1))) is not None
 
-    @cached_property
-    def catalogue(self) -> Catalogue:
-        pooled = self.held_out.need_pool("a first cut")
-        parts = self.forecaster.model, pooled.design.test, self.pattern, pooled.record.withheld
-        with torch.inference_mode(False), torch.no_grad():
-            return Catalogue(*parts)
+    def _planning(self, low_is_good: bool) -> Planning:
+        pooled = self.held_out.need_pool("a search of the catalogue")
+        if low_is_good:
+            catalogue = self.plannings[False].catalogue.negated()
+        else:
+            parts = self.forecaster.model, pooled.design.test, self.pattern, pooled.record.withheld
+            catalogue = Catalogue(*parts)
+        return Planning(pooled, catalogue, self.pattern, self.axes[1, None].low)
 
-    @cached_property
-    def planning(self) -> Planning:
-        pooled = self.held_out.need_pool("a shortlist")
-        return Planning(pooled, self.catalogue, self.pattern, self.axes[1, None].low)
+    def _screen(self, key: tuple[str, int, Goal, bool]) -> Screen:
+        name, size, goal, lenient = key
+        planning = self.plannings[goal.low_is_good]
+        lenient = lenient or not self.has_distribution  # whose raw chances mean nothing
+        with evaluating(self.forecaster.model):
+            return Screen(
+                planning.held_out, planning.catalogue, self.audience(name, size), goal, lenient
+            )
 
     def _calibration(self, kind: QueryKind) -> Calibration | None:
         held_out, pooled = self.held_out, self.held_out.pooled
+        if kind.screen is not None:
+            return kind.screen.calibration(evenly=kind.target == "every item")
         if kind.audience == "strangers" and kind.target == "item":
             return held_out.groups(kind.size)
         if pooled is None:
@@ -154,7 +172,7 @@ class Registry:
             return pooled.singles(kind.size, self.rare[kind.size])
         audience = self.audience(kind.audience, kind.size)
         if kind.shortlist is not None:
-            return self.planning.plan(audience, kind.shortlist)
+            return self.plannings[kind.shortlist.order.low_is_good].plan(audience, kind.shortlist)
         assert isinstance(audience, Households)
         cut = audience.cells.cut
         search = FlatSearch(audience, cut, by_test_weights=True)
@@ -183,10 +201,9 @@ class Registry:
                     cells.forecast, cells.values, torch.ones_like(cells.values[:, 0])
                 )
             else:
-                cut = self.held_out.sample(size, MOST_ENTRIES // size)
-                forecast = self.held_out.forecast(cut.rows, cut.cols)
+                sample = self.held_out.sample(size, MOST_ENTRIES // size)
                 mass = self.held_out.design.mass.clamp(min=1e-300)
-                examples = regrouped(self.rule, forecast, cut.values, size, mass)
+                examples = regrouped(self.rule, *sample, size, mass)
             axis = self.axes[size, strategy]
             return learn_links(self.rule, examples, strategy, axis, self._leans, self.alike(route))
 
@@ -232,7 +249,9 @@ class Registry:
             for strategy in ("least_misery", "average")[:size]:
                 for route in routes:
                     self.chances[route, size, strategy]
-                    self.planning.contenders(self.audience(route, size), strategy, USUAL_LENGTH)
+                    self.plannings[False].contenders(
+                        self.audience(route, size), strategy, USUAL_LENGTH
+                    )
         if pooled is not None:
             pooled.singles_rate()
         return dict(made)

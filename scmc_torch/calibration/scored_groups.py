@@ -12,6 +12,7 @@ from scmc_torch.conformal.search import QuantileSearch
 from scmc_torch.errors import ModelError
 from scmc_torch.rules import Forecast, Rule
 from scmc_torch.rules.aggregate import Aggregate
+from scmc_torch.rules.goals import MERIT_TIE, Goal
 
 __all__ = ["LAW_ENTRIES", "Calibration", "Filler", "Scorer"]
 
@@ -58,14 +59,19 @@ class Calibration:
     def thresholds(self, scorer: Scorer, members: Tensor, cols: Tensor, alpha: float) -> Tensor:
         """`[m]` weighted 1 − α quantiles of the scores and +∞."""
         members = self.fill(members, cols) if self.fill else members
-        return self.search.forward(self._tables[scorer], members, cols, alpha)
+        return self.search.thresholds(self._tables[scorer], members, cols, alpha)
+
+    def p_values(self, goal: Goal, members: Tensor, cols: Tensor, merit: Tensor) -> Tensor:
+        """`[m]` weights of the query and of the groups that miss a goal with no less `merit`."""
+        members = self.fill(members, cols) if self.fill else members
+        return self.search.p_values(self._tables[goal], members, cols, MERIT_TIE - merit)
 
     def parts(self) -> list[slice]:
         """The groups, a few at a time."""
         step = max(1, LAW_ENTRIES // self.values.shape[1])
         return [slice(start, start + step) for start in range(0, len(self.values), step)]
 
-    def _table(self, scorer: Scorer) -> Table:
+    def _table(self, scorer: Scorer | Goal) -> Table:
         parts = self.parts() if not isinstance(scorer, Rule) else [slice(None)]
         scores = [scorer.score(self.forecast.take(part), self.values[part]) for part in parts]
         result = scores[0] if len(scores) == 1 else torch.cat(scores)

@@ -14,13 +14,20 @@ from torch import Tensor
 from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.indexing import add_at
 from scmc_torch.calibration.audiences import Audience
-from scmc_torch.conformal.prefix_sums import Columns, Table, effective_size, make_table, thresholds
+from scmc_torch.conformal.prefix_sums import (
+    Columns,
+    PrefixSearch,
+    Table,
+    Weighed,
+    effective_size,
+    make_table,
+)
 from scmc_torch.splits.pool import Cut
 
 __all__ = ["FlatSearch"]
 
 
-class FlatSearch:
+class FlatSearch(PrefixSearch):
     """The thresholds for some calibration groups of an audience.
 
     Args:
@@ -51,7 +58,7 @@ class FlatSearch:
         self.other_column_weight = (log_other - log_unit).exp()
         self.effective_size = effective_size(self.other_column_weight)
         self.same_column_weight = (log_ratio + self.log_query_split[cut.cols]).clamp(max=600).exp()
-        self.columns = Columns.of(cut.cols, len(log_split))
+        self._columns = Columns.of(cut.cols, len(log_split))
 
         self.reserve_by_row: Tensor | None = None
         if reserve is not None and len(reserve):
@@ -68,17 +75,21 @@ class FlatSearch:
             log_ratio = (log_ratio + w_star.mean(0).log()).where((w_star > 0).all(0), -torch.inf)
         return log_ratio, remainder
 
-    def _query(self, members: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
-        """`[m]` weights at +∞, and 1 − W∗/δ."""
+    @property
+    def columns(self) -> Columns:
+        return self._columns
+
+    def weigh(self, table: Table | None, members: Tensor, cols: Tensor) -> Weighed:
         log_ratio, remainder = self._terms(members, cols)
-        weight = log_ratio.add_(gather(self.log_query_split, cols)).exp_()
+        weight = log_ratio.add_(self.log_query_split.index_select(0, cols)).exp_()
         if self.reserve_by_row is not None:
             weight += gather(self.reserve_by_row, members).sum(0)
-        return weight, remainder
+        return Weighed([remainder, None], weight)
 
     def weights(self, members: Tensor, cols: Tensor) -> Tensor:
         """`[m, n + 1]` weights: the calibration groups' in their order, then that at +∞."""
-        own, remainder = self._query(members, cols)
+        (remainder, _), own, _ = self.weigh(None, members, cols)
+        assert remainder is not None
         groups = self.same_column_weight.where(cols[:, None] == self.cols, self.other_column_weight)
         weights = torch.cat([groups * (remainder[:, None] + self.share), own[:, None]], 1)
         return weights / weights.sum(1, keepdim=True)
@@ -87,8 +98,3 @@ class FlatSearch:
         excess = self.same_column_weight - self.other_column_weight
         terms = self.other_column_weight[None]
         return make_table(scores, self.cols, terms, self.share, excess, self.columns.longest)
-
-    def forward(self, table: Table, members: Tensor, cols: Tensor, alpha: float) -> Tensor:
-        """`[m]` thresholds for `[k, m]` members."""
-        weight, remainder = self._query(members, cols)
-        return thresholds(table, self.columns, cols, remainder, weight, alpha)

@@ -22,6 +22,7 @@ _ROUTE_DOUBTS = {
     "rest": "the members who have not rated an item are taken for a random group",
     "own exclusions": "each group's own exclusions are taken to have no bearing on its errors",
     "own candidates": "a group's own candidates are bounded as random items, within their chances",
+    "selection": "the step from p-values to a list is proved only for independent queries",
     "union": "the union bound ignores that members share an item",
 }
 _ROUTE_FLAWS = {

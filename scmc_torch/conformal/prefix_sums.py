@@ -1,4 +1,4 @@
-"""Weighted quantiles by two binary searches over prefix sums.
+"""Weighted quantiles, and their inverse, by binary searches over prefix sums.
 
 They serve any weights of this form. For a given query, calibration group i weighs
 
@@ -27,18 +27,11 @@ from torch.nn.functional import pad
 from scmc_torch._internal.buffers import gather
 from scmc_torch.conformal.conformal_weights import TIE
 
-__all__ = [
-    "Columns",
-    "Table",
-    "effective_size",
-    "find_thresholds",
-    "make_table",
-    "tabled_correction",
-    "thresholds",
-]
+__all__ = ["Columns", "PrefixSearch", "Table", "Weighed", "effective_size", "make_table"]
 
 _FEW_WEIGHTS = 1 << 15
-"""Up to so many weights in a batch, adding them all up takes fewer steps than searching."""
+"""Up to so many weights in a batch, adding them all up takes fewer steps than searching. It is
+where the two cross in the `serving` benchmark, roughly."""
 
 Correction = Callable[[Tensor], Tensor]
 """From j to the summed excess of the first j groups in each query's column."""
@@ -108,7 +101,7 @@ def make_table(
     return Table(scores, pad(ordered, (0, 1), value=math.inf), prefix, group, ranks, sums, by_rank)
 
 
-def tabled_correction(table: Table, start: Tensor, remainder: Tensor) -> Correction:
+def _tabled_correction(table: Table, start: Tensor, remainder: Tensor) -> Correction:
     assert table.excess is not None
     plain, shared = table.excess
 
@@ -129,55 +122,40 @@ def _count_short(
     return found.clamp_(max=limit)
 
 
-def thresholds(
-    table: Table,
-    columns: Columns,
-    cols: Tensor,
-    remainder: Tensor,
-    own_weight: Tensor,
-    alpha: float,
-) -> Tensor:
-    """`[m]` thresholds, for a table of one term whose excess is tabled."""
-    assert table.by_rank is not None
-    ranked_cols, terms, excesses = table.by_rank
-    if cols.shape[0] * ranked_cols.shape[0] > _FEW_WEIGHTS:
-        start, length = columns.of_queries(cols)
-        correction = tabled_correction(table, start, remainder)
-        search = own_weight, start, length, correction, columns.longest, alpha
-        return find_thresholds(table, [remainder, None], *search)
-    # Flags as numbers, since arithmetic is vectorised and `where` is not.
-    in_column = ranked_cols.new_empty(cols.shape[0], ranked_cols.shape[0])
-    torch.eq(cols.double().unsqueeze(1), ranked_cols, out=in_column)
-    plain, shared = terms.addcmul(excesses, in_column).unbind()
-    running = shared.addcmul_(plain, remainder.unsqueeze(1)).cumsum_(1)
-    target = (running.select(1, -1) + own_weight).mul_((1 - alpha) * TIE)
-    rank = torch.searchsorted(running, target.nan_to_num_(math.inf, math.inf).unsqueeze_(1))
-    return table.ordered.index_select(0, rank.view(-1))
+class Weighed(NamedTuple):
+    """What m queries bring to the weights.
 
-
-def find_thresholds(
-    table: Table,
-    factors: list[Tensor | None],
-    own_weight: Tensor,
-    start: Tensor,
-    length: Tensor,
-    correction: Correction,
-    longest: int,
-    alpha: float,
-) -> Tensor:
-    """`[m]` 1 − α quantiles of the scores and +∞.
-
-    Args:
-        factors: `[m]` for each prefix sum. The second may be `None`, for 1.
+    Attributes:
+        factors: `[m]` for each prefix sum. The first is the remainder, and the second may be
+            `None`, for 1.
         own_weight: `[m]` the weight at +∞.
-        start: `[m]` the first slot of each query's column.
-        length: `[m]` the number of groups in it.
+        correction: Given each query's first slot, its `Correction`, if the table has no excess.
     """
-    n = len(table.scores)
-    first, second, *others = table.prefix
 
-    def cumulative(count: Tensor) -> Tensor:
+    factors: list[Tensor | None]
+    own_weight: Tensor
+    correction: Callable[[Tensor], Correction] | None = None
+
+
+class _Cumulative:
+    """The weight of the lowest scores, for m queries."""
+
+    def __init__(self, table: Table, columns: Columns, cols: Tensor, weighed: Weighed) -> None:
+        self.table = table
+        self.longest = columns.longest
+        self.factors = weighed.factors
+        self.start, self.length = columns.of_queries(cols)
+        if weighed.correction is not None:
+            self.correction = weighed.correction(self.start)
+        else:
+            assert weighed.factors[0] is not None
+            self.correction = _tabled_correction(table, self.start, weighed.factors[0])
+        everything = self.plain(torch.full_like(self.start, len(table.scores)))
+        self.total = everything.add_(self.correction(self.length)).add_(weighed.own_weight)
+
+    def plain(self, count: Tensor) -> Tensor:
         """The weight of the `count` lowest scores, without the correction."""
+        (first, second, *others), factors = self.table.prefix, self.factors
         weight = gather(second, count)
         weight = weight if factors[1] is None else weight.mul_(factors[1])
         for prefix, factor in zip((first, *others), (factors[0], *factors[2:]), strict=True):
@@ -185,19 +163,59 @@ def find_thresholds(
             weight.addcmul_(gather(prefix, count), factor)
         return weight
 
-    total = cumulative(torch.full_like(start, n)).add_(correction(length)).add_(own_weight)
-    target = total.mul_((1 - alpha) * TIE)
+    def passed(self, is_short: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """How many groups in each query's column fall short, by their rank + 1 and their number."""
 
-    # First search, among the groups in the query's column: how many lie below the quantile?
-    def column_group_is_short(count: Tensor) -> Tensor:
-        return cumulative(gather(table.ranks, start + count)).add_(correction(count)) < target
+        def is_slot_short(count: Tensor) -> Tensor:
+            return is_short(gather(self.table.ranks, self.start + count), count)
 
-    passed = _count_short(column_group_is_short, length, longest, start)
+        return _count_short(is_slot_short, self.length, self.longest, self.start)
 
-    # Second search, among all ranks, with the correction of those groups as a constant.
-    needed = target - correction(passed)
-    rank = _count_short(lambda count: cumulative(count) < needed, n, n, start)
 
-    # The next group in the column reaches the target with its own excess, if no earlier rank does.
-    following = gather(table.ranks[1:], (start + passed).masked_fill_(passed == length, n)).sub_(1)
-    return gather(table.ordered, rank.clamp_(max=following)).where(target < math.inf, math.inf)
+class PrefixSearch:
+    """Thresholds and p-values for weights of this module's form. A subclass says what they are."""
+
+    @property
+    def columns(self) -> Columns:
+        raise NotImplementedError
+
+    def weigh(self, table: Table, members: Tensor, cols: Tensor) -> Weighed:
+        raise NotImplementedError
+
+    def thresholds(self, table: Table, members: Tensor, cols: Tensor, alpha: float) -> Tensor:
+        """`[m]` 1 − α quantiles of the scores and +∞, for `[k, m]` members."""
+        weighed, n = self.weigh(table, members, cols), table.scores.shape[0]
+        if table.by_rank is not None and cols.shape[0] * n <= _FEW_WEIGHTS:
+            ranked_cols, terms, excesses = table.by_rank
+            # Flags as numbers, since arithmetic is vectorised and `where` is not.
+            in_column = ranked_cols.new_empty(cols.shape[0], n)
+            torch.eq(cols.unsqueeze(1), ranked_cols, out=in_column)
+            plain, shared = terms.addcmul(excesses, in_column).unbind()
+            remainder: Tensor = weighed.factors[0]  # type: ignore[assignment]
+            running = shared.addcmul_(plain, remainder.unsqueeze(1)).cumsum_(1)
+            target = (running.select(1, -1) + weighed.own_weight).mul_((1 - alpha) * TIE)
+            target = target.nan_to_num_(math.inf, math.inf).unsqueeze_(1)
+            return table.ordered.index_select(0, torch.searchsorted(running, target).view(-1))
+
+        weight = _Cumulative(table, self.columns, cols, weighed)
+        target = weight.total * ((1 - alpha) * TIE)
+        # First search, among the groups in the query's column: how many lie below the quantile?
+        passed = weight.passed(
+            lambda count, slots: weight.plain(count).add_(weight.correction(slots)) < target
+        )
+        # Second search, among all ranks, with the correction of those groups as a constant.
+        needed = target - weight.correction(passed)
+        rank = _count_short(lambda count: weight.plain(count) < needed, n, n, passed)
+        # The column's next group reaches the target with its own excess, if no earlier rank does.
+        next_slot = (weight.start + passed).masked_fill_(passed == weight.length, n)
+        rank.clamp_(max=gather(table.ranks[1:], next_slot).sub_(1))
+        return gather(table.ordered, rank).where(target < math.inf, math.inf)
+
+    def p_values(self, table: Table, members: Tensor, cols: Tensor, scores: Tensor) -> Tensor:
+        """`[m]` shares of the weight that the query holds, with the groups that score no higher."""
+        weighed = self.weigh(table, members, cols)
+        weight = _Cumulative(table, self.columns, cols, weighed)
+        count = torch.searchsorted(table.ordered[:-1], scores, right=True)
+        passed = weight.passed(lambda rank, _: rank <= count)
+        share = weight.plain(count).add_(weight.correction(passed)).add_(weighed.own_weight)
+        return share.div_(weight.total).nan_to_num_(1).clamp_(0, 1)

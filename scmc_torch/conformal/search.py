@@ -16,6 +16,9 @@ With t the mid-range of the tᵢ, 1 / (D∗ + tᵢ) = Σⱼ (t − tᵢ)ʲ / (D�
 geometric series is a factor of the query times a term of the group, as `prefix_sums` needs.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -30,12 +33,11 @@ from scmc_torch.conformal.conformal_weights import (
 from scmc_torch.conformal.prefix_sums import (
     Columns,
     Correction,
+    PrefixSearch,
     Table,
+    Weighed,
     effective_size,
-    find_thresholds,
     make_table,
-    tabled_correction,
-    thresholds,
 )
 
 __all__ = ["QuantileSearch", "Table"]
@@ -46,7 +48,7 @@ _WORKING_SET = 1 << 21
 """A budget of numbers for one step: 16 MB."""
 
 
-class QuantileSearch(BufferModule):
+class QuantileSearch(BufferModule, PrefixSearch):
     """The thresholds that `weighted_quantile` gives with the weights of a `ConformalWeights`."""
 
     def __init__(self, weighting: ConformalWeights) -> None:
@@ -147,20 +149,46 @@ class QuantileSearch(BufferModule):
             excess = self._excess(every, self.by_column[0, cols], cols)
         return make_table(scores, cols, terms, self.share, excess, self.longest)
 
+    @property
+    def columns(self) -> Columns:
+        return Columns(self.starts, self.lengths, self.longest)
+
     def forward(self, table: Table, members: Tensor, cols: Tensor, alpha: float) -> Tensor:
         """`[m]` thresholds for `[K, m]` members."""
-        cost = self.entries_per_query if self.n_terms else 4 * table.scores.shape[0]
+        return self.thresholds(table, members, cols, alpha)
+
+    def thresholds(self, table: Table, members: Tensor, cols: Tensor, alpha: float) -> Tensor:
+        if self.n_terms and not self.entries_per_query:
+            return PrefixSearch.thresholds(self, table, members, cols, alpha)
+
+        def find(members: Tensor, cols: Tensor) -> Tensor:
+            if self.n_terms:
+                return PrefixSearch.thresholds(self, table, members, cols, alpha)
+            return weighted_quantile(table.scores, self.weighting(members, cols), alpha)
+
+        return self._in_parts(find, members, cols)
+
+    def p_values(self, table: Table, members: Tensor, cols: Tensor, scores: Tensor) -> Tensor:
+        def find(members: Tensor, cols: Tensor, scores: Tensor) -> Tensor:
+            if self.n_terms:
+                return PrefixSearch.p_values(self, table, members, cols, scores)
+            counted = pad(table.scores <= scores[:, None], (0, 1), value=True)
+            return (self.weighting(members, cols) * counted).sum(1)
+
+        return self._in_parts(find, members, cols, scores)
+
+    def _in_parts(self, find: Callable[..., Tensor], members: Tensor, *by_query: Tensor) -> Tensor:
+        """Keep memory flat where a query costs a column's groups, or all n of them.
+
+        The latter is when the series is slow: one column holds most of w*, as in a tiny matrix.
+        """
+        cost = self.entries_per_query if self.n_terms else 4 * len(self.share)
         width = max(1, _WORKING_SET // max(cost, 1))
-        if cols.shape[0] > width:
-            parts = zip(members.split(width, 1), cols.split(width), strict=True)
-            return torch.cat([self.forward(table, *part, alpha) for part in parts])
-        if self.n_terms:
-            return self._search(table, members, cols, alpha)
-        # The series is slow only when one column holds most of w*, as in a tiny matrix.
-        return weighted_quantile(table.scores, self.weighting(members, cols), alpha)
+        parts = zip(members.split(width, 1), *(side.split(width) for side in by_query), strict=True)
+        return torch.cat([find(*part) for part in parts])
 
     def _direct_correction(
-        self, table: Table, start: Tensor, remainder: Tensor, mass_left: Tensor, cols: Tensor
+        self, table: Table, remainder: Tensor, mass_left: Tensor, cols: Tensor, start: Tensor
     ) -> Correction:
         """The correction when it differs between queries, summed over each one's column."""
         slots = start + torch.arange(self.longest, device=cols.device)[:, None]
@@ -169,7 +197,7 @@ class QuantileSearch(BufferModule):
         running = pad(excess.cumsum(0), (0, 0, 1, 0))
         return lambda count: running.gather(0, count.long()[None])[0]
 
-    def _search(self, table: Table, members: Tensor, cols: Tensor, alpha: float) -> Tensor:
+    def weigh(self, table: Table, members: Tensor, cols: Tensor) -> Weighed:
         weighting, design = self.weighting, self.weighting.design
         by_column = self.by_column
         if by_column is None:
@@ -187,20 +215,11 @@ class QuantileSearch(BufferModule):
         else:
             log_weight += log_odds.sum(0).sub_(weighting.log_eligibility(members, cols))
         remainder = design.remainder(w)
-        weight = log_weight.exp_()
-        columns = Columns(self.starts, self.lengths, self.longest)
-        if table.by_rank is not None:
-            return thresholds(table, columns, cols, remainder, weight, alpha)
-
         factors: list[Tensor | None] = [remainder, None]
         for power in range(1, self.n_terms):
             factor = (self.least_denominator / denominator) ** power
             factors += [factor * remainder, factor]
-        start, length = columns.of_queries(cols)
+        correction = None
         if table.excess is None:
-            correction = self._direct_correction(table, start, remainder, mass_left, cols)
-        else:
-            correction = tabled_correction(table, start, remainder)
-        return find_thresholds(
-            table, factors, weight, start, length, correction, self.longest, alpha
-        )
+            correction = partial(self._direct_correction, table, remainder, mass_left, cols)
+        return Weighed(factors, log_weight.exp_(), correction)

@@ -1,5 +1,6 @@
 """Point predictions for whole rows of items: the cheap first cut of a ranking."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -48,7 +49,16 @@ class Catalogue:
         self.device = pattern.keys.device
         self.factors = self._factors()
         self.starts, self.counts, self.trained = self._by_user(pattern, withheld)
+        self.sign = 1
         self._known_columns = Cache()
+
+    def negated(self) -> "Catalogue":
+        """The catalogue of the negated predictions, for values where low is good."""
+        other = copy.copy(self)
+        other.sign = -self.sign
+        other.factors = self.factors and (-self.factors[0], self.factors[1])
+        other._known_columns = Cache()
+        return other
 
     def _factors(self) -> tuple[Tensor, Tensor] | None:
         hook = getattr(self.model, "predict_factors", None)
@@ -86,7 +96,8 @@ class Catalogue:
         """`[len(rows), len(cols)]` predictions by the model itself, once for each distinct row."""
         distinct, place = rows.unique(return_inverse=True)
         entries = distinct.repeat_interleave(len(cols)), cols.repeat(len(distinct))
-        return gather(predict_entries(self.model, *entries).float().view(len(distinct), -1), place)
+        predictions = predict_entries(self.model, *entries).float().mul_(self.sign)
+        return gather(predictions.view(len(distinct), -1), place)
 
     def table(self, cols: Tensor) -> Tensor:
         """`[n_rows, len(cols)]` predictions. A column is predicted once, whoever asks."""
@@ -108,7 +119,11 @@ class Catalogue:
             left, right = self.factors
             return _combine((gather(left, members) * gather(right, cols)).sum(2), strategy)
         predictions = predict_entries(self.model, members.flatten(), cols.repeat(len(members)))
-        return _combine(predictions.float().view(members.shape), strategy)
+        return _combine(predictions.float().mul_(self.sign).view(members.shape), strategy)
+
+    def scores_of(self, center: Tensor, strategy: str) -> Tensor:
+        """`[m]` first-cut scores from `[m, k]` predictions that were made elsewhere."""
+        return _combine(self.sign * center.T.float(), strategy)
 
 
 class Shelf:

@@ -82,6 +82,7 @@ class Planning:
     ) -> Contenders | None:
         """Those for a rung of lengths, within some `candidates` if they are given."""
         catalogue, name = self.catalogue, f"{audience.name} {audience.size} {strategy} {length}"
+        name += " low" * (catalogue.sign < 0)
 
         def find() -> Contenders | None:
             self.held_out.forecaster.check_unchanged()  # since they are kept

@@ -76,7 +76,7 @@ def first_slots(
     test = registry.held_out.design.test
     if isinstance(test, ProductWeights) and not test.same_rows:
         real &= (gather(test.row, members) > 0).all(0)[:, None]
-    lists = registry.planning.shortlister(plan.order, members, first_cut, real)
+    lists = registry.plannings[False].shortlister(plan.order, members, first_cut, real)
     listed = lists.order[:, :width]
     if members.shape[1] > 1:
         starts = torch.arange(0, first_cut.numel(), first_cut.shape[1], device=listed.device)
@@ -269,7 +269,10 @@ class Ranker:
         registry, request = self.registry, self.request
         room = request.top - picks.shown.sum(1)
         short = room.nonzero()[:, 0]
-        shelf = Shelf(registry.catalogue, request.allowed(registry.pattern.n_cols, members.device))
+        shelf = Shelf(
+            registry.plannings[False].catalogue,
+            request.allowed(registry.pattern.n_cols, members.device),
+        )
 
         def strike_off(scores: Tensor, part: slice) -> None:
             at = short[part]

@@ -11,7 +11,7 @@ from scmc_torch.calibration.scored_groups import LAW_ENTRIES
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.picks.catalogue import Shelf
 from scmc_torch.rules import Forecast
-from scmc_torch.rules.aggregate import aggregate
+from scmc_torch.rules.goals import MIRRORED
 from scmc_torch.rules.laws import Law
 from scmc_torch.splits.pool import Cut
 
@@ -27,12 +27,15 @@ class Order(NamedTuple):
         floor: A value and log odds. An item stays only if the rule alone gives every member those
             odds of exceeding that value.
         excluded: Columns to strike off.
+        low_is_good: Whether the first cut is of negated predictions, and the key is the chance of
+            staying below `chance_above`.
     """
 
     strategy: str
     chance_above: float | None = None
     floor: tuple[float, float] | None = None
     excluded: tuple[int, ...] = ()
+    low_is_good: bool = False
 
 
 class Shortlists(NamedTuple):
@@ -91,13 +94,13 @@ class Shortlister:
             is_own = cols == (own if isinstance(own, Tensor) else own.cols)[:, None]
             rated &= ~is_own
             if isinstance(own, Forecast):
-                forecast = _with_own(forecast, is_own, own)
+                forecast = _with_own(self.forecaster.rule.detached(forecast), is_own, own)
         is_open = real > rated
         if order.excluded:
             is_open &= ~torch.isin(cols, cols.new_tensor(order.excluded))
 
         rule = self.forecaster.rule
-        law = rule.law(forecast, order.strategy)
+        law = rule.law(forecast, MIRRORED[order.strategy] if order.low_is_good else order.strategy)
         if order.floor is not None:
             value, log_odds = order.floor
             least = law if order.strategy == "least_misery" else rule.law(forecast, "least_misery")
@@ -105,7 +108,7 @@ class Shortlister:
         if order.chance_above is None:
             key = law.prospect(self.bottom)
         else:
-            key = law.log_odds_above(order.chance_above)
+            key = law.log_odds_above(order.chance_above).mul_(-1 if order.low_is_good else 1)
         key = key.view(cols.shape).where(is_open, -torch.inf)
         key, best_first = key.sort(descending=True, stable=True)
         return Shortlists(forecast, law, best_first, key > -torch.inf)
@@ -141,7 +144,7 @@ def _first_cut(
     if unseen is None:
         return shelf.first_cut(members, strategy, depth)
     places = shelf.place[unseen.cols, None]
-    own_scores = aggregate(unseen.center, strategy).float()[:, None]
+    own_scores = shelf.catalogue.scores_of(unseen.center, strategy)[:, None]
     return shelf.first_cut(
         members, strategy, depth, lambda scores, at: scores.scatter_(1, places[at], own_scores[at])
     )

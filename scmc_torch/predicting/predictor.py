@@ -27,6 +27,7 @@ from scmc_torch.predicting.named_groups import known_groups
 from scmc_torch.predicting.queries import as_list, encode
 from scmc_torch.predicting.recommender import Recommender
 from scmc_torch.predicting.requests import by_group, make_request
+from scmc_torch.predicting.selector import select
 from scmc_torch.predicting.titles import grown_titles, locate_titles, titles_in
 from scmc_torch.rules import Rule
 from scmc_torch.splits.split import Split
@@ -300,6 +301,64 @@ class GroupPredictor:
         recommender = Recommender(self.layer, request, self._titles(titles), include_rated)
         return recommender.for_many(
             groups, progress, wants_marks(errors), own_exclude, own_candidates
+        )
+
+    def select(
+        self,
+        users: Any,
+        items: Any = None,
+        at_least: float | None = None,
+        *,
+        hit_rate: float = 0.9,
+        at_most: float | None = None,
+        strategy: str = "least_misery",
+        limit: int | None = None,
+        titles: Any = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """The queries that are good enough to send: on average, `hit_rate` of them are hits.
+
+        The promise is about the whole list, not about each row or group, and it is approximate.
+        To keep it, do not trim the list afterwards by anything but its `chance`.
+
+        Args:
+            users: As for `predict`; or, with `items=None`, groups as for `recommend_many`.
+            items: As for `predict`. `None` considers all that each group has not rated.
+            at_least: A query is a hit if every member gives at least this.
+            hit_rate: The share of the selected queries that should be hits.
+            at_most: In place of `at_least`, where low is good: every member gives at most this.
+            strategy: `"average"` asks that of the average instead, and `"most_pleasure"` of any
+                one member.
+            limit: With `items=None`: the most items for each group.
+            titles: Titles by item id, in place of the predictor's own.
+            progress: Whether a long job shows a bar.
+
+        Returns:
+            Columns `query` (its position in the arguments; with `items=None` that of its group,
+            which `group` repeats), `item`, `title` if known, `center`, `chance` and `p_value`,
+            likeliest first. `attrs` holds the `note` and the `guarantee`; the highest hit rate
+            that is `reachable`; and a `curve` of how many each rate would select.
+
+        Examples:
+            >>> from scmc_torch import simulate
+            >>> from scmc_trainers import fit
+            >>> ratings = simulate(300, 100, 9000, seed=0).ratings
+            >>> predictor = fit(ratings, group_size=2, seed=0, progress=False)
+            >>> chosen = predictor.select([[0, 1], [2, 3], [4]], None, 3, hit_rate=0.8)
+            >>> list(chosen.columns)
+            ['query', 'group', 'item', 'center', 'chance', 'p_value']
+        """
+        return select(
+            self.layer,
+            users,
+            items,
+            at_least=at_least,
+            at_most=at_most,
+            hit_rate=hit_rate,
+            strategy=strategy,
+            limit=limit,
+            titles=self._titles(titles),
+            progress=progress,
         )
 
     def update(self, ratings: Ratings, *, titles: Any = None) -> "GroupPredictor":

@@ -71,7 +71,10 @@ class Cutter:
             keep &= among
 
         entries = keep.nonzero()[:, 0]
-        entries = entries[self.uniform(len(pool), f"shuffle for {size}")[entries].argsort()]
+        order = self.uniform(len(pool), f"shuffle for {size}")
+        if pool.folds is not None:  # so that few groups have members whose models saw each other
+            order += pool.folds
+        entries = entries[order[entries].argsort()]
         eligible = pool.cols[entries].bincount(minlength=len(pool.expected))
         groups = cut_into_groups(entries, pool.cols, size)
         if n_groups is not None:

@@ -161,7 +161,7 @@ def _report_new_columns(layer: ConformalLayer, stand_ins: StandIns, askable: Ten
     if side.role != "item" or not (new & askable).any():
         return
     audience = layer.registry.audience("strangers", layer.group_size)
-    found = layer.registry.planning.contenders(audience, "least_misery", USUAL_LENGTH)
+    found = layer.registry.plannings[False].contenders(audience, "least_misery", USUAL_LENGTH)
     fewest = 0 if found is None else int(side.counts[found.columns.cpu()].min())
     if (waiting := new & askable & (side.counts < fewest)).any():
         warn(

@@ -23,7 +23,7 @@ from scmc_torch.picks import contenders
 from scmc_torch.picks.plans import Shortlist
 from scmc_torch.picks.shortlists import Order
 from scmc_torch.rules.aggregate import aggregate
-from tests.cases import Means, lookup
+from tests.cases import Means, as_calibrated, lookup
 
 N_USERS, N_ITEMS = 700, 60
 
@@ -77,7 +77,8 @@ def test_picks_cover_where_the_bounds_of_random_items_do_not(worlds, size, strat
         values = torch.tensor(truth[members, picks.item.to_numpy()[:, None]])
         ours.append(pd.Series(aggregate(values, strategy)).between(picks.lower, picks.upper).mean())
         one_sided = options.get("one_sided", False)
-        region = predictor.predict_aggregate(members, picks.item, strategy, one_sided=one_sided)
+        query = predictor.encode(members, picks.item)
+        region = as_calibrated(predictor.layer, query, strategy, one_sided)
         naive.append(region.summary(values)["coverage"])
     assert 0.87 <= np.mean(ours) <= 0.94
     assert np.mean(naive) < 0.87
@@ -102,7 +103,7 @@ def test_shortlists_and_calibration_groups_are_those_of_the_definition(screened,
     predictor, truth, predictions = cursed(0)
     registry = predictor.layer.registry
     audience = registry.audience("strangers", 2)
-    plan = registry.planning.plan(audience, Shortlist(Order("least_misery"), 10, 0.1))
+    plan = registry.plannings[False].plan(audience, Shortlist(Order("least_misery"), 10, 0.1))
     flags = torch.zeros(N_ITEMS, dtype=torch.bool).index_fill_(0, plan.shelf.cols, True)
     cut = audience.cut(flags, 75)
     expected = [

@@ -24,7 +24,7 @@ from scmc_torch.rules.fixed import Cube
 from scmc_torch.splits import choose_split, latest_of_each_user
 from scmc_torch.splits.holdouts import join_holdout
 from scmc_trainers import fit
-from tests.cases import Means, assert_same_regions, lookup, zero
+from tests.cases import Means, as_calibrated, assert_same_regions, lookup, zero
 
 
 def entries(part):
@@ -37,7 +37,7 @@ def observed(matrix, mask, **keywords):
 
 def coverage(layer, truth, size, strategy=None, count=3000):
     groups = layer.draw_groups(count, size, seed=0)
-    region = layer.aggregate(groups, strategy, one_sided=True) if strategy else layer(groups)
+    region = as_calibrated(layer, groups, strategy, True) if strategy else layer(groups)
     summary = region.summary(truth[groups.rows.numpy(), groups.cols.numpy()[:, None]])
     return summary["coverage"], summary["unbounded"]
 

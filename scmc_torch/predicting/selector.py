@@ -1,0 +1,132 @@
+"""A list with a promised hit rate, from ids to a frame."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from scmc_torch._internal.checks import check_choice, check_count, quote
+from scmc_torch.calibration.chance import check_rating
+from scmc_torch.conformal.layer import ConformalLayer
+from scmc_torch.errors import InputError
+from scmc_torch.picks.selection import Selector
+from scmc_torch.predicting.frames import with_note
+from scmc_torch.predicting.queries import encode, encode_members, group_lists
+from scmc_torch.predicting.recommender import by_size, progress_bar
+from scmc_torch.rules import STRATEGIES
+
+__all__ = ["select"]
+
+_OUTCOMES = {
+    "least_misery": "every member gives",
+    "average": "the members' average is",
+    "most_pleasure": "some member gives",
+}
+_SCOPE = "That is an average over lists like this one, and no promise for any one row or group."
+
+
+def _check_hit_rate(hit_rate: Any) -> float:
+    if not isinstance(hit_rate, numbers.Real) or not 0 < float(hit_rate) < 1:
+        raise InputError(
+            f"hit_rate must lie strictly between 0 and 1 (0.9 asks for nine hits in ten), "
+            f"got {quote(hit_rate)}"
+        )
+    return float(hit_rate)
+
+
+def _check_goal(layer: ConformalLayer, at_least: Any, at_most: Any) -> tuple[str, float]:
+    """The name of the threshold that was given, and its value."""
+    if (at_least is None) == (at_most is None):
+        raise InputError(
+            "say what a hit is, with one of at_least and at_most (--at-least, --at-most)"
+        )
+    name = "at_least" if at_most is None else "at_most"
+    rating = check_rating(at_least if at_most is None else at_most, name)
+    low, high = layer.about.scale or (-math.inf, math.inf)
+    if math.isinf(low) or math.isinf(high):  # then the ratings show the open ends
+        values = layer.values if layer.record is None else layer.record.values
+        seen = layer.cache.get("range", lambda: torch.stack(list(values.aminmax())).tolist())
+        low, high = seen[0] if math.isinf(low) else low, seen[1] if math.isinf(high) else high
+    if not low <= rating <= high:
+        raise InputError(
+            f"{name} is {rating:g}, which is off the scale: ratings run from {low:g} to {high:g}"
+        )
+    return name, rating
+
+
+def _consider(
+    selector: Selector, layer: ConformalLayer, users: Any, items: Any, limit: Any, progress: bool
+) -> None:
+    if items is not None:
+        if limit is not None:
+            raise InputError("a limit for each group needs items=None, which considers every item")
+        groups = encode(layer, users, items).to(layer.device)
+        layer.check_size(groups.size)
+        positions = torch.arange(len(groups), device=layer.device)
+        with progress_bar("Selecting", len(groups), progress) as bar:
+            for part, forecast in layer.forecasts(groups, True):
+                selector.add_queries(forecast, positions[part])
+                bar.update(len(forecast.cols))
+        return
+    limit = None if limit is None else check_count(limit, "limit")
+    lists = group_lists(layer, users, False)[0]
+    parts = by_size(layer, *encode_members(layer, lists)) if len(lists) else []
+    with progress_bar("Selecting", len(lists), progress) as bar:
+        for members, positions in parts:
+            for count in selector.add_groups(members, positions, limit):
+                bar.update(count)
+
+
+def _gist(count: int, hit_rate: float, reachable: float | None, hit: str) -> str:
+    percent = f"{100 * hit_rate:.4g}%"
+    if count:
+        return f"Expect about {percent} of these {count:,} rows to be hits, where {hit}."
+    nothing = f"Nothing can be selected at a hit rate of {percent}, where {hit}."
+    if reachable is None:
+        return f"{nothing} No rate could be reached; try an easier threshold, or fit with folds."
+    return f"{nothing} The highest rate that could be reached is {reachable:.0%}."
+
+
+@torch.no_grad()
+def select(
+    layer: ConformalLayer,
+    users: Any,
+    items: Any,
+    *,
+    at_least: float | None,
+    at_most: float | None,
+    hit_rate: float,
+    strategy: str,
+    limit: int | None,
+    titles: np.ndarray | None,
+    progress: bool,
+) -> pd.DataFrame:
+    """The frame of `GroupPredictor.select`."""
+    hit_rate = _check_hit_rate(hit_rate)
+    check_choice(strategy, STRATEGIES, "strategy")
+    name, rating = _check_goal(layer, at_least, at_most)
+    selector = Selector(layer.registry, strategy, rating, name == "at_most", hit_rate)
+    _consider(selector, layer, users, items, limit, progress)
+
+    chosen, ids = selector.tally.selected(), layer.about.col_ids
+    query, cols = chosen.pop("query").numpy(), chosen.pop("col")
+    columns = {"query": query, "group": query.copy()} if items is None else {"query": query}
+    columns[ids.role] = ids.take(cols)
+    if titles is not None and ids.role == "item":
+        columns["title"] = titles[cols.numpy()]
+    frame = pd.DataFrame(columns | {name: values.numpy() for name, values in chosen.items()})
+
+    terms = layer.about.terms(1 - hit_rate, selector.routes)
+    curve, reachable = selector.tally.curve()
+    hit = f"{_OUTCOMES[strategy]} {name.replace('_', ' ')} {rating:g}"
+    sentences = [_gist(len(frame), hit_rate, reachable, hit), *[_SCOPE] * bool(len(frame))]
+    if terms.status == "none" and len(frame):
+        sentences = []
+    attrs: dict[str, Any] = {"strategy": strategy, "hit_rate": hit_rate, name: rating}
+    attrs |= {"n_queries": selector.n_queries, "reachable": reachable, "curve": curve}
+    attrs["note"] = " ".join([*sentences, terms.conditions])
+    attrs["guarantee"] = terms.to_dict() | {"coverage": hit_rate, "over": "the selected rows"}
+    return with_note(frame, attrs)
