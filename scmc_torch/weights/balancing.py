@@ -20,6 +20,7 @@ __all__ = ["balance_columns"]
 _STANDARD_ERRORS = 3
 """Columns are left alone unless they differ by this many standard errors more than chance."""
 _LARGEST_CHANGE = 10
+"""A judgement: a column that seems further out than this has too few ratings to tell."""
 
 
 class _Expected(NamedTuple):

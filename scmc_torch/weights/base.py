@@ -15,6 +15,7 @@ from scmc_torch.limits import MAX_SCANNED_ENTRIES, check_dense
 __all__ = ["MissingMass", "WeightEstimator", "Weights"]
 
 BLOCK = 1 << 19
+"""A memory budget: the cells whose weights are worked on at once, which take 4 MiB."""
 
 
 class MissingMass(NamedTuple):

@@ -10,6 +10,7 @@ from scmc_torch._internal.buffers import expect, gather
 from scmc_torch.completer import Model, model_device, predict_entries
 from scmc_torch.data.pattern import check_keys, entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings
+from scmc_torch.data.selection import in_blocks
 from scmc_torch.errors import LimitError
 from scmc_torch.weights.base import MissingMass, Weights, check_weights
 
@@ -23,6 +24,7 @@ __all__ = [
 
 
 MAX_FACTORS = 64
+"""A judgement: the most that a query should have to gather for each entry's weight."""
 
 
 class ProductWeights(Weights):
@@ -59,7 +61,9 @@ class ProductWeights(Weights):
         count = (positive.sum() - seen) * (self.col > 0)
         if least == top:
             return MissingMass(count * top * self.col, count, top * self.col)
-        taken = ratings.cols.bincount(gather(self.row, ratings.rows), self.shape[1])
+        taken = torch.zeros_like(self.col)
+        for rows, cols in in_blocks(ratings, "rows", "cols"):
+            taken.index_add_(0, cols, gather(self.row, rows))
         # The difference can cancel to nothing, so hold it to what the count allows.
         left = (self.row.sum() - taken).clamp(count * least, count * top)
         return MissingMass(left * self.col, count, None)

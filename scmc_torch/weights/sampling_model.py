@@ -9,6 +9,7 @@ from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect, gather
 from scmc_torch.data.ratings import Ratings
+from scmc_torch.data.selection import collected
 from scmc_torch.errors import InputError
 from scmc_torch.weights.base import BLOCK, MissingMass, Weights, check_weights
 from scmc_torch.weights.convert import as_weights
@@ -47,11 +48,7 @@ def _test_side(ratings: Ratings, test_weights: Any) -> tuple[Weights, MissingMas
 
 def observed_weights(weights: Weights, ratings: Ratings) -> Tensor:
     """`[len(ratings)]` weights of the observed entries."""
-    result = torch.empty(len(ratings), dtype=torch.float64)
-    for start in range(0, len(ratings), BLOCK // 4):
-        part = slice(start, start + BLOCK // 4)
-        result[part] = weights(ratings.rows[part], ratings.cols[part])
-    return result
+    return collected(ratings, torch.float64, weights, "rows", "cols")
 
 
 class SamplingModel(BufferModule):

@@ -144,3 +144,14 @@ def test_every_process_gets_a_run_of_users_however_uneven_they_are(counts):
     assert all(run.stop > run.start for run in runs)
     users = list(range(len(counts)))
     assert [user for run in runs for user in users[run]] == users
+
+
+def test_users_solved_in_bands_give_the_same_model(monkeypatch):
+    matrix = low_rank((150, 20), 2, 0.4, 0.3)[1]
+    matrix[40:70] = np.nan  # a whole band without ratings
+    ratings = Ratings.from_dense(matrix)
+    settings = {"seed": 0, "progress": False, "options": {"max_epochs": 2, "rank": 11}}
+    whole = train(ratings, **settings)
+    monkeypatch.setattr(variational, "BAND", 1)
+    banded = train(ratings, **settings)
+    torch.testing.assert_close(banded.state_dict(), whole.state_dict(), rtol=1e-3, atol=1e-3)

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 from pathlib import Path
+from unittest import mock
 
 import lightning.pytorch as pl
 import numpy as np
@@ -12,6 +13,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torchmetrics import MetricCollection
 
+from scmc_models.factorization import variational
 from scmc_torch import InputError, Ratings
 from scmc_torch.completer import predict_entries
 from scmc_trainers import RegionMonitor, fit, train
@@ -46,6 +48,11 @@ def ratings():
     full = rng.normal(size=(SHAPE[0], 2)) @ rng.normal(size=(2, SHAPE[1]))
     full += 0.2 * rng.normal(size=SHAPE)
     return Ratings.from_dense(np.where(rng.random(SHAPE) < 0.5, full, np.nan))
+
+
+def narrow():
+    """So few items that the users are solved in several bands."""
+    return Ratings.from_frame(ratings().to_frame().query("item < 12"))
 
 
 def trainer(strategy="auto", devices=1, callbacks=(), max_epochs=4):
@@ -131,6 +138,10 @@ def main(strategy, folder):
         again = resumed(model, folder / name)
         report[f"resumed {name}"] = everywhere(whole.model), everywhere(again)
     report["held"] = holdings.entries, holdings.users, len(whole.split.train)
+    with mock.patch.object(variational, "BAND", 1):
+        report["in bands"] = train(
+            narrow(), "mf", seed=0, trainer=trainer(strategy, 2)
+        ).state_dict()
     monitor = RegionMonitor(2)
     watched = trainer(strategy, 2, [monitor])
     model = train(ratings(), "als", seed=0, trainer=watched)

@@ -90,6 +90,11 @@ def test_shared_sweeps_give_the_answer_of_one_process(name, reports):
     torch.testing.assert_close(reports[0][name], alone, rtol=0, atol=1e-3)
 
 
+def test_shared_bands_of_users_give_the_whole_state_of_one_process(reports):
+    alone = train(job.narrow(), "mf", seed=0, trainer=job.trainer()).state_dict()
+    torch.testing.assert_close(reports[1]["in bands"], alone, rtol=1e-3, atol=1e-3)
+
+
 def test_metrics_are_those_of_all_regions_however_they_are_shared(reports):
     whole = reports[0]["summary"]
     for report in reports:

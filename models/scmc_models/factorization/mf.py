@@ -1,6 +1,7 @@
 """Matrix factorization that learns its own regularisation."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from scmc_models.factorization.variational import (
     mean_gram,
     point_moments,
     update_side,
+    update_users,
 )
 from scmc_models.shared.activity import fit_activity
 from scmc_models.shared.base import check_size
@@ -26,9 +28,11 @@ from scmc_torch.data import Ratings, spaced
 __all__ = ["MatrixFactorization", "choose_rank"]
 
 MAX_AUTO_RANK = 32
+"""A budget: a sweep's time and memory grow with the square of the rank."""
 CHEAP_SWEEP = 3e7
 """Multiplications in a sweep that takes a few hundredths of a second."""
 MIN_NOISE = 1e-10
+"""Keeps the precisions finite on ratings without any noise."""
 SINGLE_PRECISION_NOISE = 1e-2
 """Below this share of the ratings' variance, rounding in float32 would rival the noise."""
 THIN_ROWS = 16
@@ -58,7 +62,10 @@ def choose_rank(ratings: Ratings) -> int:
 def _spectral_start(
     by_user: SparseRows, by_item: SparseRows, rank: int
 ) -> tuple[Tensor, Tensor, Tensor, float]:
-    """First `[users, d]` and `[items, d]` vectors, their `[d]` uncertainty, and the noise."""
+    """First `[users, d]` and `[items, d]` vectors, their `[d]` uncertainty, and the noise.
+
+    It works in place, and leaves residuals where the ratings were.
+    """
     user_counts = by_user.counts.float()[:, None]
     item_counts = by_item.counts.float()[:, None]
     user_sums = by_user.sum(torch.ones_like(item_counts), by_user.values)
@@ -67,8 +74,8 @@ def _spectral_start(
     for _ in range(3):
         item_bias = (item_sums - by_item.sum(user_bias)) / (item_counts + 5)
         user_bias = (user_sums - by_user.sum(item_bias)) / (user_counts + 5)
-    by_user = by_user.minus(user_bias, item_bias)
-    by_item = by_item.minus(item_bias, user_bias)
+    by_user.subtract(user_bias, item_bias)
+    by_item.subtract(item_bias, user_bias)
     mean = by_item.sum_of_values / by_item.n_entries
     noise = max(by_item.sum_of_squares / by_item.n_entries - mean**2, SINGLE_PRECISION_NOISE)
 
@@ -182,7 +189,9 @@ class MatrixFactorization(FactorSolver, Updatable):
         self.item_prior.store(components=feature_components(ratings.item_features, self.n_items))
 
     def start(self, ratings: Ratings, device: torch.device) -> tuple[SweptSide, SweptSide]:
-        matrix = share_of_sides(ratings, self.standardise, device, self.shard)
+        read = partial(share_of_sides, ratings, self.standardise, device, self.shard)
+        first = None if self.work else _spectral_start(*read(), self.rank)
+        matrix = read()
         priors = self.user_prior, self.item_prior
         activities = priors[0].activity, priors[1].activity
         described = fit_activity(activities, matrix, self.pattern_rank)
@@ -193,8 +202,8 @@ class MatrixFactorization(FactorSolver, Updatable):
             )
         )
         sides = users, items
-        if not self.work:
-            *means, uncertainty, noise = _spectral_start(*matrix, self.rank)
+        if first is not None:
+            *means, uncertainty, noise = first
             if self.has_weights():
                 means = [vectors.to(uncertainty) for vectors in self.vectors()]
                 noise = self._training_error(ratings)
@@ -242,7 +251,8 @@ class MatrixFactorization(FactorSolver, Updatable):
                 counts=ratings.counts,
                 noise=covariance.new_tensor(work["noise"]),
             )
-            work[name], work["moments"], work[f"{name} uncertainty"], error = update_side(
+            update = partial(update_users, other.ratings) if name == "users" else update_side
+            work[name], work["moments"], work[f"{name} uncertainty"], error = update(
                 ratings, work[other.name].to(dtype), moments, prior, work["noise"]
             )
             work["noise"] = max(float(error) / ratings.n_entries, MIN_NOISE)

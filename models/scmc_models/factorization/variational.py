@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 
 from scmc_models.shared.sparse import (
     SparseRows,
+    in_bands,
     outer_products,
     pack,
     rows_in_a_block,
@@ -32,12 +33,15 @@ __all__ = [
     "packed_moments",
     "point_moments",
     "update_side",
+    "update_users",
 ]
 
 STRIP = 64
 """The most columns of moments in a strip on the CPU: a budget for its cache."""
 BLOCKS_A_PASS = 16
 """Blocks of rows that are summed while one strip is in the cache."""
+BAND = 1 << 14
+"""A memory budget: the users whose moments are held at once, which take 39 MB at rank 32."""
 
 
 class Prior(NamedTuple):
@@ -45,6 +49,15 @@ class Prior(NamedTuple):
 
     mean: Tensor
     covariance: Tensor
+
+
+class Summed(NamedTuple):
+    """The users' moments, summed already over each item's ratings: `[strips, items, width]`."""
+
+    strips: Tensor
+
+    def to(self, dtype: torch.dtype) -> "Summed":
+        return Summed(self.strips.to(dtype))
 
 
 class Posterior(NamedTuple):
@@ -59,7 +72,7 @@ class Posterior(NamedTuple):
     """
 
     mean: Tensor
-    moments: Tensor
+    moments: Tensor | Summed
     uncertainty: Tensor
     squared_error: Tensor
 
@@ -102,10 +115,13 @@ def packed_moments(mean: Tensor, covariance: Tensor) -> Tensor:
     return _in_strips(flat.gather(1, _layout(mean.shape[1], mean.device).expand(len(mean), -1)))
 
 
-def mean_gram(moments: Tensor, ratings: SparseRows, d: int) -> Tensor:
+def mean_gram(moments: Tensor | Summed, ratings: SparseRows, d: int) -> Tensor:
     """`[d, d]`, the mean over all ratings of E[z zᵀ] for z = [1, factors'] of the rating's row."""
-    shares = ratings.held_rows(ratings.counts).to(moments) / ratings.n_entries
-    packed = ratings.over_all_rows(shares @ moments).flatten()
+    if isinstance(moments, Summed):
+        part = moments.strips.sum(1) / ratings.n_entries
+    else:
+        part = ratings.held_rows(ratings.counts).to(moments) / ratings.n_entries @ moments
+    packed = ratings.over_all_rows(part).flatten()
     return unpack(packed[None, : d * (d + 1) // 2])[0]
 
 
@@ -115,17 +131,17 @@ def point_moments(mean: Tensor) -> Tensor:
 
 
 def _summed(
-    ratings: SparseRows, moments: Tensor, design: Tensor
+    ratings: SparseRows, moments: Tensor | Summed, design: Tensor
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Blocks of the rows that this process holds, each with two sums over its rows' ratings r.
 
     They are the packed Σ E[w wᵀ], `[rows, (d + 1)(d + 2) / 2]`, and Σ r E[w], `[rows, d + 1]`.
     """
     d = design.shape[1] - 1
-    size = rows_in_a_block(d, moments.device)
-    for outer, part in ratings.blocks(BLOCKS_A_PASS * size if moments.is_cpu else size):
-        sums = torch.cat([part.sum(strip) for strip in moments], 1)[:, : (d + 1) * (d + 2) // 2]
-        sums = ratings.over_all_columns(sums)
+    size = rows_in_a_block(d, design.device)
+    for outer, part in ratings.blocks(BLOCKS_A_PASS * size if design.is_cpu else size):
+        strips = moments.strips[:, outer] if isinstance(moments, Summed) else map(part.sum, moments)
+        sums = ratings.over_all_columns(torch.cat([*strips], 1)[:, : (d + 1) * (d + 2) // 2])
         weighted = ratings.over_all_columns(part.sum(design, part.values))
         for start in range(0, len(part), size):
             rows = slice(outer.start + start, min(outer.start + start + size, outer.stop))
@@ -135,7 +151,7 @@ def _summed(
 def update_side(
     ratings: SparseRows,
     other_mean: Tensor,
-    other_moments: Tensor,
+    other_moments: Tensor | Summed,
     prior: Prior,
     noise: float,
 ) -> Posterior:
@@ -185,6 +201,40 @@ def update_side(
     return Posterior(ratings.gathered(means), moments, ratings.over_all_rows(uncertainty), error)
 
 
+def update_users(
+    by_item: SparseRows,
+    by_user: SparseRows,
+    item_mean: Tensor,
+    item_moments: Tensor,
+    prior: Prior,
+    noise: float,
+) -> Posterior:
+    """`update_side` for the users. If they are many, their moments come back `Summed`.
+
+    A user's moments outweigh a hundred ratings, and are needed only for the items' sums. So the
+    users are solved a band at a time, and each band's moments are added to those sums and dropped.
+    """
+    size = max(block_size(BAND, item_mean.device), len(by_item))
+    if len(by_user) <= 2 * size:  # a band and the sums would be no smaller
+        return update_side(by_user, item_mean, item_moments, prior, noise)
+    expected = by_user.held_rows(prior.mean)
+    means = item_mean.new_empty(expected.shape)
+    strips, width = _strip_shape((means.shape[1] + 1) * (means.shape[1] + 2) // 2, means.device)
+    sums = means.new_zeros(strips, len(by_item), width)
+    uncertainty = means.new_zeros(prior.covariance.shape)
+    error = means.new_zeros((), dtype=torch.float64)
+    for users, band, raters in in_bands(by_user, by_item, size):
+        own_prior = Prior(expected[users], prior.covariance)
+        solved = update_side(band, item_mean, item_moments, own_prior, noise)
+        for total, strip in zip(sums, solved.moments, strict=True):
+            total += raters.sum(strip)
+        means[users] = solved.mean
+        uncertainty += solved.uncertainty
+        error += solved.squared_error
+    totals = by_user.over_all_rows(uncertainty), by_user.over_all_rows(error)
+    return Posterior(by_user.gathered(means), Summed(sums), *totals)
+
+
 def fit_prior(
     features: Tensor, rated: Tensor, mean: Tensor, uncertainty: Tensor, ridge: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -193,16 +243,19 @@ def fit_prior(
     The coefficients of feature j are N(0, Σ / ridge[j]). Returns the `[f, d]` coefficients, Σ, and
     the next `ridge`, from MacKay's fixed point, which switches off features that explain nothing.
     """
-    mean, ridge = mean[rated].double(), ridge.double()
-    features = features[rated].double()
-    inverse_gram = torch.linalg.inv_ex(features.T @ features + ridge.diag()).inverse
-    coefficients = inverse_gram @ (features.T @ mean)
-    residuals = mean - features @ coefficients
-    scatter = residuals.T @ residuals + uncertainty
-    scatter += coefficients.T @ (ridge[:, None] * coefficients)
+    n_features, ridge = features.shape[1], ridge.double()
+    products = ridge.new_zeros(())  # of the features and the means, side by side
+    for rows in rated.split(block_size(BAND, mean.device)):
+        both = torch.cat([features[rows].double(), mean[rows].double()], 1)
+        products = both.T @ both + products
+    gram, across = products[:n_features].tensor_split([n_features], 1)
+    inverse_gram = torch.linalg.inv_ex(gram + ridge.diag()).inverse
+    coefficients = inverse_gram @ across
+    # The scatter of the residuals, and of the coefficients under their prior, in one.
+    scatter = products[n_features:, n_features:] - across.T @ coefficients + uncertainty
     # One imaginary row keeps the covariance invertible, however few the real ones.
     scatter.diagonal().add_(0.02)
-    covariance = scatter / (len(mean) + 1)
+    covariance = (scatter + scatter.T) / (2 * (len(rated) + 1))
     effect = (torch.linalg.solve_ex(covariance, coefficients.T).result.T * coefficients).sum(1)
     determined = (1 - ridge * inverse_gram.diagonal()).clamp(min=1e-6)
     next_ridge = mean.shape[1] * determined / (effect + 1e-12)

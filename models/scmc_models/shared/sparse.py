@@ -19,6 +19,7 @@ __all__ = [
     "BLOCK_CELLS",
     "SparseRows",
     "both_sides",
+    "in_bands",
     "noise_edge",
     "outer_products",
     "pack",
@@ -154,16 +155,13 @@ class SparseRows:
     def sum_of_squares(self) -> float:
         return self._total(torch.square)
 
-    def minus(self, own: Tensor, other: Tensor) -> "SparseRows":
-        """The entries less a `[rows, 1]` effect of their row and one of their column."""
-        values = self.values.clone()
+    def subtract(self, own: Tensor, other: Tensor) -> None:
+        """Take a `[rows, 1]` effect of their row, and one of their column, off the entries."""
         own, other = self.held_rows(own)[:, 0], self.held_columns(other)[:, 0].contiguous()
-        # Blocks of about `BLOCK_CELLS` entries.
-        size = _internal.block_size(BLOCK_CELLS, values.device) * len(own) // max(len(values), 1)
-        for rows, block in replace(self, values=values).blocks(size):
+        entries_in_a_block = _internal.block_size(BLOCK_CELLS, own.device)
+        for rows, block in self.blocks(entries_in_a_block * len(own) // max(len(self.values), 1)):
             block.values.sub_(own[rows].repeat_interleave(block.counts))
             block.values.sub_(other.index_select(0, block.indices))
-        return replace(self, values=values)
 
     def sum(self, table: Tensor, weights: Tensor | None = None) -> Tensor:
         """`[rows, k]`: Σ weights[e] · table[indices[e]] over each row's entries e."""
@@ -182,6 +180,21 @@ class SparseRows:
             offsets = self.offsets[start : start + size + 1] - first
             block = SparseRows(offsets, self.indices[first:last], self.values[first:last])
             yield slice(start, start + len(block)), block
+
+
+def in_bands(
+    by_user: SparseRows, by_item: SparseRows, size: int
+) -> Iterator[tuple[slice, SparseRows, SparseRows]]:
+    """`by_user.blocks(size)`, each with the same entries by item, whose values are left out."""
+    starts = by_item.offsets[:-1]  # an item's users are in order, so each band has the next run
+    for users, band in by_user.blocks(size):
+        counts = band.indices.bincount(minlength=len(starts)).to(starts)
+        offsets = pad(counts.cumsum(0, dtype=starts.dtype), (1, 0))
+        entries = (starts - offsets[:-1]).repeat_interleave(counts)
+        entries += torch.arange(len(entries), dtype=starts.dtype, device=starts.device)
+        indices = by_item.indices.index_select(0, entries).sub_(users.start)
+        yield users, band, SparseRows(offsets, indices, band.values[:0])
+        starts = starts + counts
 
 
 def both_sides(
