@@ -6,7 +6,7 @@ import importlib
 import torch
 
 SPEED = ("queries", "serving", "scale", "models", "reading", "command_line", "updates")
-STATISTICS = ("coverage", "picks", "real_life", "widths", "leaks", "networks", "mistakes")
+STATISTICS = ("coverage", "picks", "real_life", "widths", "leaks", "networks", "mistakes", "folds")
 NAMES = (*SPEED, *STATISTICS, "device")
 
 

@@ -157,11 +157,13 @@ def rewritten(table: Tensor, size: int, changed: Tensor, terms: Tensor) -> Tenso
     return grown
 
 
-def entries_of(index: Tensor, size: int, chosen: Tensor) -> tuple[Tensor, Tensor]:
-    """The entries whose user or item is one of those chosen, and which of the chosen it is."""
-    place = torch.full((size,), -1).index_put_((chosen,), torch.arange(len(chosen)))
-    entries = (place >= 0)[index].nonzero()[:, 0] if len(chosen) else chosen
-    return entries, place[index[entries]]
+def entries_of(train: Ratings, side: int, chosen: Tensor) -> Blocks:
+    """The ratings of some users (side 0) or items, each with which of the `chosen` it is."""
+    place = torch.full((train.shape[side],), -1).index_put_((chosen,), torch.arange(len(chosen)))
+    for index, values in in_blocks(train, ("rows", "cols")[side], "values") if len(chosen) else ():
+        owners = gather(place, index)
+        entries = (owners >= 0).nonzero()[:, 0]
+        yield owners[entries], values[entries]
 
 
 def minimise(

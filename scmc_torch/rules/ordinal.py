@@ -135,10 +135,8 @@ class LearnedLevels(TabledLevels):
 
     def extended(self, train: Ratings, rows: Tensor, cols: Tensor) -> Rule:
         levels, tables = self.levels.cpu(), []
-        sides = (self.row, train.rows, rows), (self.col, train.cols, cols)
-        for side, (table, index, changed) in enumerate(sides):
-            entries, owner = entries_of(index, train.shape[side], changed)
-            sums = _sums(levels, [(owner, train.values[entries])], len(changed))
+        for side, (table, changed) in enumerate([(self.row, rows), (self.col, cols)]):
+            sums = _sums(levels, entries_of(train, side, changed), len(changed))
             described = describe(sums, self.typical.cpu())
             terms = _table(*described, self.coefficients[side].cpu(), self.fewest[side].cpu())
             tables.append(rewritten(table, train.shape[side], changed, terms))

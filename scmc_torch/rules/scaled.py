@@ -211,21 +211,24 @@ class LearnedSpread(Scaled):
         self.shape = len(row), len(col)
 
     def spreads(self, forecast: Forecast) -> tuple[Tensor, Tensor]:
+        if forecast.reach is not None:
+            return forecast.reach[..., 0], forecast.reach[..., 1]
         base = gather(self.row, forecast.rows) + gather(self.col, forecast.cols)[:, None]
         z = _standardised(forecast.center, self.frame).clamp(-3, 3)
         a, b, c = self.curves.T[:, :, None, None]
         below, above = floored(torch.addcmul(a + base, torch.addcmul(b, c, z), z).exp_())
         return below, above
 
+    def detached(self, forecast: Forecast) -> Forecast:
+        return forecast._replace(reach=torch.stack(self.spreads(forecast), 2))
+
     def extended(self, train: Ratings, rows: Tensor, cols: Tensor) -> Rule:
         assert self.coefficients is not None
         assert self.errors is not None
         assert self.fewest is not None
         frame, tables = self.frame.cpu(), []
-        sides = (self.row, train.rows, rows), (self.col, train.cols, cols)
-        for side, (table, index, changed) in enumerate(sides):
-            entries, owner = entries_of(index, train.shape[side], changed)
-            sums = _sums(frame, [(owner, train.values[entries])], len(changed))
+        for side, (table, changed) in enumerate([(self.row, rows), (self.col, cols)]):
+            sums = _sums(frame, entries_of(train, side, changed), len(changed))
             features = describe(sums, sums.new_tensor([1, 0, 1]))[0]
             terms = _terms(features, self.coefficients[side].cpu(), self.fewest[side].cpu())
             tables.append(rewritten(table, train.shape[side], changed, terms))
