@@ -153,5 +153,5 @@ class _Selection(Ratings):
 
 def _without_entries(ratings: Ratings) -> dict[str, Any]:
     """The shape, ids, features and scale: what a subset has in common with its ratings."""
-    own = {*_ENTRY, "times", "levels", "source", "kept", "_length", "_counts"}
+    own = {*_ENTRY, "times", "levels", "source", "kept", "_length", "_counts", "_keys"}
     return {name: value for name, value in vars(ratings).items() if name not in own}

@@ -24,6 +24,7 @@ from scmc_torch.data.ids import Ids
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.data.repeats import REPEAT_RULES, describe_rule, settle_repeats
 from scmc_torch.data.scale import check_scale
+from scmc_torch.data.side_information import align_features
 from scmc_torch.data.sorting import by_column
 from scmc_torch.disk.parts import read_parts
 from scmc_torch.disk.stored import append_entries, finish, is_stored, open_stored
@@ -120,7 +121,7 @@ def _convert(source: Path, folder: Path, options: dict[str, Any]) -> None:
         with warnings.catch_warnings(action="ignore", category=ScmcWarning):  # told once, below
             n_repeated += settle_repeats(columns, rule)
         check_scale(scale, torch.from_numpy(columns[2]))
-        append_entries(folder, columns)
+        append_entries(folder, columns, shape[0])
     if n_repeated:
         warn(
             f"{n_repeated:,} repeated rating(s) dropped: {describe_rule(rule, spill.has_times)}; "
@@ -151,10 +152,11 @@ def _open(folder: Path, options: dict[str, Any], mapped: bool = True) -> tuple[R
         sides = zip(_SIDES, (ratings.user_ids, ratings.item_ids), strict=True)
         orders = [Ids.encode(ids.index, side, options.get(f"{side}_ids"))[0] for side, ids in sides]
         ratings = ratings.aligned_to(*orders)[0]
-    user_features = features_for(options.get("user_features"), ratings.user_ids)
-    item_features = features_for(options.get("item_features"), ratings.item_ids)
+    for side, ids in zip(_SIDES, (ratings.user_ids, ratings.item_ids), strict=True):
+        features = features_for(options.get(f"{side}_features"), ids)
+        setattr(ratings, f"{side}_features", align_features(features, ids))
     record.facts["file"] = terminal_text(folder) if mapped else record.facts["file"]
-    return ratings.with_features(user_features, item_features), record
+    return ratings, record
 
 
 @on_cpu()
@@ -181,8 +183,8 @@ def convert_ratings(
 
     Args:
         source: A folder of Parquet or CSV parts, perhaps in `key=value` folders; or one file.
-        destination: A folder that does not exist yet, or is empty. It takes 24 bytes a rating, or
-            32 with times, and up to 48 while converting.
+        destination: A folder that does not exist yet, or is empty. It takes 32 bytes a rating, or
+            40 with times, and up to 48 while converting.
         **options: Those of `read_ratings`. Features are not stored: give them again when reading.
 
     Examples:

@@ -1,7 +1,8 @@
 """The folder that holds converted ratings.
 
-`rows`, `cols`, `values` and perhaps `times` are bare little-endian arrays, just as `Ratings` holds
-them, so that they can be mapped. The ids are Parquet, and the manifest, written last, is JSON.
+`keys`, `rows`, `cols`, `values` and perhaps `times` are bare little-endian arrays, just as
+`Ratings` gives them, so that they can be mapped. The ids are Parquet, and the manifest, written
+last, is JSON.
 """
 
 import json
@@ -14,12 +15,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import torch
 
 from scmc_torch._internal.display import terminal_text
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import in_blocks
+from scmc_torch.data.selection import BLOCK, in_blocks
 from scmc_torch.errors import InputError, ReadError
 from scmc_torch.reading.source import reason
 from scmc_torch.reading.table import Record
@@ -28,7 +30,22 @@ __all__ = ["append_entries", "finish", "is_stored", "open_stored"]
 
 _VERSION = 1
 _MANIFEST = "scmc-ratings.json"
-_COLUMNS = {"rows": "<i8", "cols": "<i8", "values": "<f8", "times": "<f8"}
+_COLUMNS = {"keys": "<i8", "rows": "<i8", "cols": "<i8", "values": "<f8", "times": "<f8"}
+
+
+class _MappedRatings(Ratings):
+    """Ratings whose `keys` are mapped too. A predictor keeps those, so processes share them."""
+
+    _keys: torch.Tensor
+
+    @property
+    def keys(self) -> torch.Tensor:
+        return self._keys
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        # A copy may be given other entries, so it has to work out its own keys.
+        state = {name: value for name, value in vars(self).items() if name != "_keys"}
+        return object.__new__, (Ratings,), state
 
 
 def _column(folder: Path, name: str) -> Path:
@@ -40,9 +57,10 @@ def is_stored(folder: Path) -> bool:
     return any(folder.glob("scmc-*.bin")) or (folder / _MANIFEST).exists()
 
 
-def append_entries(folder: Path, columns: list[np.ndarray]) -> None:
+def append_entries(folder: Path, columns: list[np.ndarray], n_rows: int) -> None:
     """Add sorted rows, cols, values and perhaps times, which follow those added before."""
-    for (name, dtype), column in zip(_COLUMNS.items(), columns, strict=False):
+    keys = entry_keys(torch.from_numpy(columns[0]), torch.from_numpy(columns[1]), n_rows).numpy()
+    for (name, dtype), column in zip(_COLUMNS.items(), [keys, *columns], strict=False):
         # Not through a map, where a full disk would be a signal and not an error.
         with _column(folder, name).open("ab") as file:
             file.write(np.ascontiguousarray(column, dtype).data)
@@ -70,24 +88,28 @@ def finish(folder: Path, ids: list[Ids], record: Record, **settings: Any) -> Non
     _flush([folder / _MANIFEST])
 
 
-def _read_column(folder: Path, name: str, length: int, mapped: bool) -> np.ndarray:
+def _map_column(folder: Path, name: str, length: int) -> np.ndarray:
     path = _column(folder, name)
     if path.stat().st_size != 8 * length:
         raise ValueError(f"{path.name} does not hold {length:,} numbers")
     # Copy on write: processes share the pages, and a slip cannot reach the file.
-    return np.memmap(path, _COLUMNS[name], "c") if mapped else np.fromfile(path, _COLUMNS[name])
+    return np.memmap(path, _COLUMNS[name], "c")
 
 
-def _check_entries(ratings: Ratings) -> None:
+def _check_entries(ratings: Ratings, stored_keys: torch.Tensor) -> None:
     """All that the rest of the library takes for granted about entries."""
     last = -1
-    for rows, cols, values in in_blocks(ratings):
-        keys = entry_keys(rows, cols, ratings.shape[0])
+    for (rows, cols, values), keys in zip(
+        in_blocks(ratings), stored_keys.split(BLOCK), strict=True
+    ):
         sides = zip((rows, cols), ratings.shape, strict=True)
         if not all(index.min() >= 0 and index.max() < size for index, size in sides):
             raise ValueError("an entry lies outside the matrix")
-        if keys[0] <= last or (keys.diff() <= 0).any() or not values.isfinite().all():
-            raise ValueError("its entries are out of order, or are not numbers")
+        in_order = keys[0] > last and (keys.diff() > 0).all()
+        if not in_order or not torch.equal(keys, entry_keys(rows, cols, ratings.shape[0])):
+            raise ValueError("its entries are out of order")
+        if not values.isfinite().all():
+            raise ValueError("a rating is not a number")
         last = int(keys[-1])
 
 
@@ -104,11 +126,15 @@ def open_stored(folder: Path, *, mapped: bool = True) -> tuple[Ratings, Record, 
             pd.read_parquet(folder / f"{of}.parquet")["id"] for of in ("users", "items")
         )
         # Built round one entry, since the constructor would sort a copy of them all.
-        ratings = Ratings([0], [0], [0.0], (len(users), len(items)), user_ids=users, item_ids=items)
-        names = list(_COLUMNS)[: 4 if manifest["times"] else 3]
-        ratings._hold([_read_column(folder, one, manifest["ratings"], mapped) for one in names])
+        kind = _MappedRatings if mapped else Ratings
+        ratings = kind([0], [0], [0.0], (len(users), len(items)), user_ids=users, item_ids=items)
+        names = list(_COLUMNS)[: 5 if manifest["times"] else 4]
+        keys, *entries = (_map_column(folder, one, manifest["ratings"]) for one in names)
+        ratings._hold(entries if mapped else list(map(np.array, entries)))
         ratings.n_repeated = manifest["repeated"]
-        _check_entries(ratings)
+        _check_entries(ratings, torch.from_numpy(keys))
+        if isinstance(ratings, _MappedRatings):
+            ratings._keys = torch.from_numpy(keys)
         told = manifest["record"]
         record = Record(told["facts"], told["example"], Counter(told["skipped"]))
     except ReadError:

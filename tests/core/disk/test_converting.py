@@ -14,6 +14,7 @@ import torch
 from scmc_torch import InputError, Ratings, ReadError, ScmcWarning, read_ratings
 from scmc_torch.data.repeats import REPEAT_RULES
 from scmc_torch.disk import convert_ratings, converting
+from scmc_trainers.cli import main
 
 
 @pytest.fixture(autouse=True)
@@ -46,10 +47,10 @@ def write_parts(frame, kind="parquet", folder="parts", n_parts=3):
 
 
 def assert_same(found, expected):
-    assert type(found) is Ratings
+    assert isinstance(found, Ratings)
     assert (found.user_ids, found.item_ids) == (expected.user_ids, expected.item_ids)
     assert (found.scale, found.n_repeated) == (expected.scale, expected.n_repeated)
-    for name in ("rows", "cols", "values", "times"):
+    for name in ("keys", "rows", "cols", "values", "times"):
         torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=0, atol=0)
 
 
@@ -60,6 +61,7 @@ def test_parts_give_what_the_whole_table_gives(kind):
     assert_same(convert_ratings("parts", "stored"), expected)
     assert_same(read_ratings("stored"), expected)
     assert_same(read_ratings("parts"), expected)
+    assert_same(read_ratings("stored").T, expected.T)
     assert sorted(os.listdir()) == ["parts", "stored"]
 
 
@@ -197,3 +199,13 @@ def test_a_damaged_folder_is_refused(name, spoil, message):
     Path("stored", name).write_bytes(spoil(Path("stored", name).read_bytes()))
     with pytest.raises(ReadError, match=message):
         read_ratings("stored")
+
+
+def test_the_command_line_converts_and_inspects(capsys):
+    write_parts(table(), "csv")
+    assert main(["convert", "parts", "-o", "stored", "--time", "none"]) == 0
+    assert main(["inspect", "stored", "--format", "json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["ratings"], report["reading"]["parts"]) == (300, 4)
+    assert read_ratings("stored").times is None
+    assert main(["convert", "parts", "-o", "stored"]) == 1
