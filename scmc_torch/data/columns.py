@@ -1,9 +1,10 @@
 """Which columns of a table hold the users, the items and the ratings."""
 
+import itertools
 import numbers
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -106,6 +107,12 @@ def is_bookkeeping(name: Any) -> bool:
     """Whether the name is blank, or that of a saved index or of a time."""
     is_row_label = not str(name).strip() or _ROW_LABEL.fullmatch(plain_name(name))
     return bool(is_row_label) or is_time_name(name)
+
+
+def count_usual(names: Iterable[Any]) -> int:
+    """How many of the first names are usual for columns, which shows a header for what it is."""
+    plain = set(map(plain_name, itertools.islice(names, 30)))
+    return sum(name in ("id", "group", "members") or bool(role_of(name)) for name in plain)
 
 
 def listed(names: Sequence[Any]) -> str:

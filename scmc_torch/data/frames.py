@@ -1,6 +1,6 @@
 """The ratings in a long frame, or in a dense array or frame."""
 
-import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scmc_torch.data.columns import (
     ROLES,
     ColumnName,
     find_time_column,
+    first_named,
     is_bookkeeping,
     is_time_name,
     lacking_columns,
@@ -22,7 +23,7 @@ from scmc_torch.data.columns import (
 )
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.plausibility import doubt_roles, find_odd_columns, is_summary
-from scmc_torch.data.tables import as_frame, has_labels, indexed_by, with_index_as_columns
+from scmc_torch.data.tables import has_labels, indexed_by, with_labels
 from scmc_torch.data.times import read_times
 from scmc_torch.data.worded import bare_numbers, matches
 from scmc_torch.errors import InputError, warn
@@ -59,19 +60,15 @@ def _as_ratings(column: pd.Series, missing: MissingCodes) -> np.ndarray:
         raise InputError(f"the ratings in column {quote(column.name)} are {column.dtype} values")
     if column.dtype.kind not in "biuf":
         return missing.blank_out(_as_numbers(column.to_numpy(object), missing))
-    if column.dtype == np.float32:  # `Ratings` widens it without a second copy
-        return missing.blank_out(column.to_numpy())
-    return missing.blank_out(column.to_numpy(np.float64, na_value=np.nan))
+    dtype = np.float32 if column.dtype == np.float32 else np.float64  # which spares a copy
+    return missing.blank_out(column.to_numpy(dtype, na_value=np.nan))
 
 
 def rating_columns(
-    frame: Any,
-    given: dict[str, ColumnName],
-    missing: MissingCodes,
-    day_first: bool | None = None,
+    frame: pd.DataFrame, given: dict[str, ColumnName], missing: MissingCodes, day_first: bool | None
 ) -> tuple[pd.Series, pd.Series, np.ndarray, np.ndarray | None]:
     """`[n]` users, items, ratings and perhaps times. `given` may name the column of any role."""
-    frame = with_index_as_columns(as_frame(frame))
+    frame = with_labels(frame) if any(frame.index.names) else frame
     names = list(frame.columns)
     found = resolve_columns(names, given)
     if not found and names in ([0, 1, 2], [0, 1, 2, 3]):
@@ -91,23 +88,19 @@ def rating_columns(
     return users, items, _as_ratings(values, missing), times
 
 
-def _holds_ids(column: pd.Series) -> bool:
+def _holds_ids(column: pd.Series, missing: MissingCodes) -> bool:
     """Whether the first column of a wide frame names its rows, by its name or by its words."""
     name = plain_name(column.name)
-    if column.hasnans or column.dtype.kind in "cmM":
+    if column.hasnans or is_time_name(name):
         return False
-    if (
-        role_of(name) in ROLES[:2]
-        or name == "id"
-        or (is_bookkeeping(name) and not is_time_name(name))
-    ):
+    if role_of(name) in ROLES[:2] or name == "id" or is_bookkeeping(name):
         return bool(column.is_unique or column.dtype.kind == "O")
     texts = bare_numbers(pa.array(list(map(str, column.head(_SAMPLE_ROWS)))))
-    is_worded = not matches(texts, r"[-+.\de]+|True|False").any()
-    return bool(is_worded and len(column) > 1 and column.is_unique)
+    are_ratings = matches(texts, r"[-+.\de]+|True|False") | missing.among(texts)
+    return bool(len(column) > 1 and column.is_unique and not are_ratings.any())
 
 
-def with_ids_as_labels(frame: pd.DataFrame) -> pd.DataFrame:
+def with_ids_as_labels(frame: pd.DataFrame, missing: MissingCodes) -> pd.DataFrame:
     """A wide frame with users down, labelled by their ids even if a column held those."""
     names = [name for name in (*frame.index.names, *frame.columns[:50]) if isinstance(name, str)]
     roles = set(map(role_of, names))
@@ -117,24 +110,18 @@ def with_ids_as_labels(frame: pd.DataFrame) -> pd.DataFrame:
         return frame.set_axis(range(frame.shape[1]), axis=1)
     if frame.empty or has_labels(frame):
         return frame
-    named = [
-        place
-        for place, name in enumerate(frame)
-        if re.fullmatch("user(id|name)?", plain_name(name))
-    ]
-    if not named and not _holds_ids(frame.iloc[:, 0]):
+    place = first_named(frame.columns, ["user(?:id|name)?"])
+    if place is None and not _holds_ids(frame.iloc[:, 0], missing):
         return frame
-    frame = indexed_by(frame, named[0] if named else 0)
+    frame = indexed_by(frame, place or 0)
     return frame.T if role_of(frame.index.name) == "item" else frame
 
 
 def _frame_numbers(frame: pd.DataFrame, missing: MissingCodes) -> np.ndarray:
     if any(kind.kind in "cmM" for kind in frame.dtypes):
         raise InputError("the frame must hold numbers, with ids as labels, but it holds dates")
-    try:
+    with suppress(TypeError, ValueError):
         return np.asarray(frame.to_numpy(np.float64, na_value=np.nan))
-    except (TypeError, ValueError):
-        pass
     try:
         return _as_numbers(frame.to_numpy(object), missing, frame.columns)
     except InputError as error:
@@ -150,16 +137,6 @@ def _looks_long(dense: np.ndarray) -> bool:
     ids = dense[:, :2]
     are_ids = not (ids % 1).any() and len(np.unique(ids[:, 0])) > 10 and ids.min() >= 0
     return bool(are_ids and np.abs(dense[:, 2]).max() <= 10 < ids.max())
-
-
-def _doubt_columns(
-    frame: pd.DataFrame, rows: np.ndarray, cols: np.ndarray, values: np.ndarray
-) -> None:
-    names = list(map(str, frame.columns))
-    odd = find_odd_columns(rows, cols, values, names)
-    suspects = [name for position, name in enumerate(names) if position in odd or is_summary(name)]
-    if suspects:
-        warn(f"the column(s) {listed(suspects)} do not look like ratings: if not, drop them first")
 
 
 def dense_entries(
@@ -185,5 +162,9 @@ def dense_entries(
     if _looks_long(dense):
         warn(f"the matrix looks like columns of users, items and ratings: {_USE_FROM_FRAME}")
     elif isinstance(matrix, pd.DataFrame) and np.isfinite(values).all():
-        _doubt_columns(matrix, rows, cols, values)
+        names = list(map(str, matrix.columns))
+        odd = find_odd_columns(rows, cols, values, names)
+        if suspects := [name for at, name in enumerate(names) if at in odd or is_summary(name)]:
+            named = ", ".join(map(quote, suspects))
+            warn(f"the column(s) {named} do not look like ratings: if not, drop them first")
     return rows, cols, values, (len(dense), dense.shape[1])

@@ -236,15 +236,10 @@ class Ids:
             return ""
         near = self.index[look_alike(self.index) == look_alike(pd.Index([text], dtype=object))[0]]
         if not len(near) and len(self) <= _MOST_SEARCHED:
-            near = self._spelt_like(text)
+            names, plain = np.array(list(map(unaccented, self.index)), object), unaccented(text)
+            # People shorten titles. For users, that would let a service's callers list names.
+            near = self.index[near_names(plain, names) if self.role == "item" else names == plain]
         return f"; did you mean {' or '.join(map(quote, near[:3]))}?" if len(near) else ""
-
-    def _spelt_like(self, text: str) -> pd.Index:
-        names = np.array(list(map(unaccented, self.index)), object)
-        if self.role == "item":  # a sheet's ids are titles, which people shorten
-            return self.index[near_names(unaccented(text), names)]
-        # A looser match would let a service's callers list other people's names.
-        return self.index[names == unaccented(text)]
 
     def take(self, positions: Tensor) -> np.ndarray:
         """The ids at some positions."""

@@ -190,12 +190,12 @@ class Ratings:
         """
         if is_sparse(matrix):
             raise InputError("the matrix is sparse: use Ratings.from_sparse")
+        codes = MissingCodes.of(missing)
         if is_frame(matrix):
-            matrix = with_ids_as_labels(as_frame(matrix))
+            matrix = with_ids_as_labels(as_frame(matrix), codes)
             keywords = {"user_ids": matrix.index, "item_ids": matrix.columns} | keywords
         if len(getattr(matrix, "shape", ())) == 2:
             check_dense(matrix.shape, "a dense matrix")
-        codes = MissingCodes.of(missing)
         with advising(as_keyword):
             rows, cols, values, shape = dense_entries(matrix, codes)
             if doubt := doubt_codes(values, codes):
@@ -254,7 +254,7 @@ class Ratings:
         given = {"user": user, "item": item, "rating": rating, "time": time}
         codes = MissingCodes.of(missing)
         with advising(as_keyword):
-            users, items, values, times = rating_columns(frame, given, codes, day_first)
+            users, items, values, times = rating_columns(as_frame(frame), given, codes, day_first)
             if doubt := doubt_codes(values, codes):
                 warn(doubt)
             user_ids, rows = Ids.encode(users, "user", keywords.get("user_ids"))

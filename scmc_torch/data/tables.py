@@ -73,15 +73,17 @@ def as_frame(table: Any) -> pd.DataFrame:
         raise InputError(f"the columns do not make a table: {error}") from None
 
 
-def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with the named levels of its index as its first columns."""
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return frame.reset_index(levels) if levels else frame
+def with_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its index as its first columns, unless that only counts the rows."""
+    if frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame))):
+        return frame
+    names = ["" if name is None or name in frame.columns else name for name in frame.index.names]
+    return frame.reset_index(names=names, allow_duplicates=True)
 
 
 def has_labels(frame: pd.DataFrame) -> bool:
     """Whether the index is more than row numbers, which is all that polars and `read_csv` give."""
-    return frame.index.name is not None or frame.index.dtype.kind != "i"
+    return any(frame.index.names) or frame.index.dtype.kind != "i"
 
 
 def indexed_by(frame: pd.DataFrame, position: int) -> pd.DataFrame:

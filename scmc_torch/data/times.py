@@ -231,14 +231,13 @@ def _from_digits(numbers: np.ndarray) -> np.ndarray:
     return _seconds(pc.strptime(padded, "%Y%m%d%H%M%S", "s", error_is_null=True).to_pandas())
 
 
-_SPREADSHEET_DAYS = "a spreadsheet's days"
 _UNITS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "seconds": lambda numbers: numbers,
     "milliseconds": lambda numbers: numbers / 1e3,
     "microseconds": lambda numbers: numbers / 1e6,
     "nanoseconds": lambda numbers: numbers / 1e9,
     "the digits of a date": _from_digits,
-    _SPREADSHEET_DAYS: lambda numbers: (numbers - 25_569.0) * 86_400,  # day 25,569 began 1970
+    "a spreadsheet's days": lambda days: ((days - 25_569.0) * 86_400).round(3),  # 25,569 is 1970
 }
 
 
@@ -254,8 +253,8 @@ def in_seconds(times: np.ndarray) -> np.ndarray:
     sample = np.r_[dated[:: len(dated) // 1000 + 1], dated.min(), dated.max()]
     fits = {unit: _are_likely(convert(sample)) for unit, convert in _UNITS.items()}
     units = sorted((unit for unit in fits if fits[unit].any()), key=lambda unit: -fits[unit].sum())
-    # A counter may look like days. A tenth, as a judgement, may come from clocks that were not set.
-    if units == [_SPREADSHEET_DAYS] or np.any(list(fits.values()), 0).mean() < 0.9:
+    # A tenth, as a judgement, may come from clocks that were not set.
+    if np.any(list(fits.values()), 0).mean() < 0.9:
         return times
     seconds = _UNITS[units[0]](times)
     for unit in units[1:]:

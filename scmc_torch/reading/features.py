@@ -200,7 +200,7 @@ def _frame(
         where = np.full(len(grid), -1)
         where[grid.owners[found]] = found
         texts = grid.cells.take(pa.array(where, mask=where < 0)).fill_null("")
-        cells = Cells(texts, lambda row, why: table.error(grid.lines[row], why))
+        cells = table.cells(texts, grid.lines)
         features[name or f"column {place}"] = _feature(cells, name or f"column {place}", decimal)
     if not features:
         raise table.error(table.top_line, f"there are ids but no features: check {option('sep')}")

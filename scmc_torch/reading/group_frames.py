@@ -10,16 +10,17 @@ import pyarrow as pa
 from scmc_torch.data.advice import advising, as_keyword
 from scmc_torch.data.columns import role_of
 from scmc_torch.data.ids import Ids, as_index
-from scmc_torch.data.tables import as_column, as_frame, has_labels, is_frame, with_index_as_columns
+from scmc_torch.data.tables import as_column, as_frame, has_labels, is_frame, with_labels
 from scmc_torch.errors import ReadError
 from scmc_torch.reading.cells import Cells, as_ids
-from scmc_torch.reading.households import Shape, are_numbered_groups, find_shape, known_share
+from scmc_torch.reading.households import are_numbered_groups, find_shape, known_share
 from scmc_torch.reading.members import (
-    MemberColumns,
+    Shape,
     are_group_names,
     by_group,
     names_group,
     names_members,
+    number_groups,
     split_lists,
 )
 from scmc_torch.reading.source import load_source
@@ -34,7 +35,7 @@ def _holds_lists(column: pd.Series) -> bool:
 
 def _shape(frame: pd.DataFrame, known: Ids) -> Shape:
     """The shape that a file of this table would have. If no name tells, a row is a group."""
-    plain_rows = Shape(None, MemberColumns(list(range(frame.shape[1])), is_list=False))
+    plain_rows = Shape(list(range(frame.shape[1])), is_list=False)
     n_of_members = sum(names_members(name, known.role) for name in frame)
     is_plain = not any(names_group(name) or _holds_lists(cells) for name, cells in frame.items())
     if is_plain and not n_of_members:
@@ -49,11 +50,11 @@ def _shape(frame: pd.DataFrame, known: Ids) -> Shape:
         return find_shape(table, None, known.role, known)
 
 
-def _members_in(column: pd.Series, columns: MemberColumns, known: Ids) -> pd.Series:
+def _members_in(column: pd.Series, shape: Shape, known: Ids) -> pd.Series:
     """The ids in one column, each labelled by its row."""
     column = (column.explode() if _holds_lists(column) else column).dropna()
     ids = pd.Series(as_index(column, known.role), column.index, object)
-    if columns.is_list and ids.index.is_unique and (known.find(ids) < 0).any():
+    if shape.is_list and ids.index.is_unique and (known.find(ids) < 0).any():
         texts = pa.array(ids.map(str), pa.large_utf8())
         parts, rows = split_lists(Cells(texts, lambda _, why: ReadError(why)), loose=True)
         return pd.Series(as_ids(parts), ids.index[rows], object)
@@ -65,23 +66,25 @@ def _frame_groups(frame: pd.DataFrame, known: Ids) -> tuple[list[list[Any]], lis
     if frame.shape[1] > 1 and are_numbered_groups(list(frame)):
         return [as_index(cells.dropna(), role).tolist() for _, cells in frame.items()], list(frame)
     names = frame.index.tolist() if has_labels(frame) else None
-    if any(names_group(name) or names_members(str(name), role) for name in frame):
-        frame = with_index_as_columns(frame)
+    is_telling = any(names_members(str(name), role) or names_group(name) for name in frame)
+    if is_telling and any(frame.index.names):
+        frame = with_labels(frame)
     frame = frame.reset_index(drop=True).rename(columns=str)
     # A table of queries also says what each group is asked about, which is no member.
     asked = [name for name in frame if role_of(name) not in (role, None) and name != "name"]
     targets = frame[asked if len(asked) < frame.shape[1] else []]
     frame = frame.drop(columns=targets.columns)
-    name, columns = _shape(frame, known)
-    cells = [frame.iloc[:, place] for place in columns.places]
-    members = pd.concat([_members_in(column, columns, known) for column in cells])
+    shape = _shape(frame, known)
+    cells = [frame.iloc[:, place] for place in shape.places]
+    members = pd.concat([_members_in(column, shape, known) for column in cells])
     groups = np.arange(len(frame))
-    if name is not None:
-        labels = as_index(frame.iloc[:, name], "group")
-        if columns.is_single and not _holds_lists(cells[0]):
-            groups = pd.MultiIndex.from_frame(targets.assign(group=labels)).factorize()[0]
+    if shape.name is not None:
+        labels = as_index(frame.iloc[:, shape.name], "group")
+        if shape.is_single and not _holds_lists(cells[0]):
+            groups = number_groups(labels, *(cells for _, cells in targets.items()))
         names = labels[np.unique(groups, return_index=True)[1]].tolist()
-    return by_group(members.to_numpy(), groups[members.index], groups.max() + 1), names
+    lists = by_group(members.to_numpy(), groups[members.index])
+    return lists + [[] for _ in range(len(lists), groups.max() + 1)], names
 
 
 def as_groups(groups: Any, known: Ids) -> tuple[Any, list[Any] | None]:

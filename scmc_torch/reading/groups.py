@@ -4,7 +4,6 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from scmc_torch import limits
 from scmc_torch._internal.checks import quote
@@ -16,18 +15,16 @@ from scmc_torch.data.columns import (
     plain_name,
     role_of,
 )
-from scmc_torch.data.ids import factorize
 from scmc_torch.errors import InputError, ReadError
-from scmc_torch.reading.cells import Cells
 from scmc_torch.reading.grid import matches
 from scmc_torch.reading.members import (
-    MemberColumns,
+    Shape,
     by_group,
-    check_sizes,
     find_member_columns,
     member_cells,
     names_group,
     names_members,
+    number_groups,
     row_ids,
 )
 from scmc_torch.reading.source import FileLike, load_source
@@ -60,24 +57,19 @@ def _is_header(row: list[str], many: str, one: str, wanted: ColumnName) -> bool:
     return has_one and any(names_members(cell, many) or names_group(cell) for cell in row)
 
 
-def _find_columns(
-    table: Table, many: str, one: str, wanted: ColumnName
-) -> tuple[int, MemberColumns, int | None]:
-    """The column of the target, those of the members, and that of a label that joins rows.
-
-    `many` is the role of the members, and `one` that of the target which they share.
-    """
+def _find_columns(table: Table, many: str, one: str, wanted: ColumnName) -> tuple[int, Shape]:
+    """The column of the target, whose role is `one`, and those of the `many` who share it."""
     names = table.names
     target = find_column(names, one) if wanted is None else locate_column(names, wanted, one)
     if target is not None:
         others = [place for place in range(len(names)) if place != target]
         if not table.has_header:
-            return target, MemberColumns(others, is_list=len(others) == 1), None
+            return target, Shape(others, is_list=len(others) == 1)
         label = next((place for place in others if names_group(names[place])), None)
         if members := find_member_columns(names, many, [target]):
-            return target, members, label if members.is_single else None
+            return target, members._replace(name=label if members.is_single else None)
         if label is not None and matches(table.sample.column(label), "(?s).*[,;|].*").any():
-            return target, MemberColumns([label], is_list=True), None
+            return target, Shape([label], is_list=True)
     raise InputError(
         f"expected a header with {one} and {many}s, or {one} and {many}1, {many}2…, or group, "
         f"{many} and {one}; found {listed(names if table.has_header else table.sample.row(0))}"
@@ -122,17 +114,14 @@ def read_groups(
     if not has_header:
         table.names = [""] * int(table.sample.widths.max())
     with table.blaming_header():
-        target, columns, label = _find_columns(table, many, one, wanted)
-    grid, texts, rows = member_cells(table, columns, many)
-    cells = Cells(texts, lambda cell, problem: table.error(grid.lines[rows[cell]], problem))
+        target, shape = _find_columns(table, many, one, wanted)
+    grid, texts, rows = member_cells(table, shape, many)
     # Our own CSV output has a column of groups, and guards ids that look like formulas.
     guarded = any(plain_name(name) == "group" for name in table.names)
-    members = row_ids(cells, many, guarded)
     targets = row_ids(table.column(grid, target), one, guarded)
     groups = np.arange(len(grid))
-    if label is not None:  # the same group may be asked about several items
-        labels = factorize(row_ids(table.column(grid, label), "group", False))[0]
-        groups = pd.factorize(labels * len(grid) + factorize(targets)[0])[0]
-    first_rows = np.unique(groups, return_index=True)[1]
-    check_sizes(groups[rows], cells, many)
-    return by_group(members, groups[rows]), targets[first_rows].tolist()
+    if shape.name is not None:
+        groups = number_groups(row_ids(table.column(grid, shape.name), "group"), targets)
+    cells = table.cells(texts, grid.lines[rows])
+    lists = by_group(row_ids(cells, many, guarded), groups[rows], cells.error)
+    return lists, targets[np.unique(groups, return_index=True)[1]].tolist()

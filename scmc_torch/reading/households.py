@@ -2,7 +2,7 @@
 
 import re
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,42 +10,29 @@ import pyarrow as pa
 
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import advising, as_keyword, option
-from scmc_torch.data.columns import (
-    ColumnName,
-    is_bookkeeping,
-    listed,
-    locate_column,
-    plain_name,
-)
+from scmc_torch.data.columns import ColumnName, is_bookkeeping, listed, locate_column, plain_name
 from scmc_torch.data.ids import Ids, factorize
 from scmc_torch.errors import InputError, ReadError, warn
-from scmc_torch.reading.cells import MISSING, Cells, as_ids
+from scmc_torch.reading.cells import MISSING, as_ids
 from scmc_torch.reading.grid import Grid, matches
 from scmc_torch.reading.members import (
     GROUP_WORD,
-    MemberColumns,
+    Shape,
     are_group_names,
     by_group,
-    check_sizes,
     find_member_columns,
     member_cells,
     names_group,
     names_members,
+    number_groups,
     row_ids,
 )
 from scmc_torch.reading.source import FileLike, load_source
-from scmc_torch.reading.table import Dialect, Record, Table, as_table, decode
+from scmc_torch.reading.table import Dialect, Table, decode, open_table
 
 _NAME_AND_LIST = re.compile(rb'[^:,;\t"{\[]+: [^:]+')  # Smiths: ann, ben
 _LIST = r"(?s).*(?:[,;|]| [&+] ).*|\d+(?: \d+)+"
 _SAMPLE_COLUMNS = 200  # enough to tell a header by, as a judgement
-
-
-class Shape(NamedTuple):
-    """The column of the groups' names, if there is one, and the columns of their members."""
-
-    name: int | None
-    members: MemberColumns
 
 
 def known_share(cells: pa.Array, known: Ids | None) -> float | None:
@@ -159,7 +146,7 @@ def find_shape(table: Table, wanted: ColumnName, role: str, known: Ids | None) -
             left_out = listed([names[place] for place in idle])
             warn(f"{table.name}: skipped {left_out}, where there is no known {role}")
             places = [place for place in places if place not in idle]
-        members = MemberColumns(places, is_list=False)
+        members = Shape(places, is_list=False)
     if not members.places:
         raise InputError(f"there is no column of {role}s: check {option('sep')}")
     if len(members.places) == 1:  # a list, unless a member is called "Lee, Jo"
@@ -167,7 +154,7 @@ def find_shape(table: Table, wanted: ColumnName, role: str, known: Ids | None) -
         is_long = name is not None and len(table.sample.column(name).unique()) < len(cells)
         is_list = not is_long and (members.is_list or matches(cells, _LIST).any())
         members = members._replace(is_list=bool(is_list))
-    return Shape(name, members)
+    return members._replace(name=name)
 
 
 def _has_groups_across(table: Table, role: str) -> bool:
@@ -189,9 +176,9 @@ def _group_numbers(table: Table, grid: Grid, shape: Shape) -> tuple[np.ndarray, 
     """`[m]` which group each row belongs to, and the name of each group."""
     if shape.name is None:
         return np.arange(len(grid)), [str(number + 1) for number in range(len(grid))]
-    labels = row_ids(table.column(grid, shape.name), "group", guarded=False)
+    labels = row_ids(table.column(grid, shape.name), "group")
     numbers, names = factorize(labels)
-    if len(names) < len(grid) and not shape.members.is_single:
+    if len(names) < len(grid) and not shape.is_single:
         row = int(pd.Index(numbers).duplicated().argmax())
         raise table.error(grid.lines[row], f"two groups are called {quote(labels[row])}")
     return numbers, list(map(str, names))
@@ -211,7 +198,7 @@ def _read_groups(
     else:
         with table.blaming_header():
             shape = find_shape(table, name, role, known)
-        grid, texts, rows = member_cells(table, shape.members, role, loose=True)
+        grid, texts, rows = member_cells(table, shape, role, loose=True)
         numbers, names = _group_numbers(table, grid, shape)
         groups = numbers[rows]
     # R writes NA, and people a dash, in the places that a smaller group leaves empty.
@@ -220,15 +207,14 @@ def _read_groups(
         texts, rows, groups = texts.filter(~is_gap), rows[~is_gap], groups[~is_gap]
     if not len(rows):
         raise ReadError(f"{table.name} has no groups")
-    cells = Cells(texts, lambda cell, problem: table.error(grid.lines[rows[cell]], problem))
-    members = row_ids(cells, role, guarded=False)
-    repeated = pd.MultiIndex.from_arrays([groups, factorize(members)[0]]).duplicated()
+    cells = table.cells(texts, grid.lines[rows])
+    members = row_ids(cells, role)
+    repeated = pd.Index(number_groups(groups, members)).duplicated()
     if repeated.any():
         cell = int(repeated.argmax())
         group = quote(names[groups[cell]])
         raise cells.error(cell, f"the {role} {quote(members[cell])} is in group {group} twice")
-    check_sizes(groups, cells, role)
-    found = zip(names, by_group(members, groups), strict=False)
+    found = zip(names, by_group(members, groups, cells.error), strict=False)
     return {name: group for name, group in found if group}
 
 
@@ -267,14 +253,13 @@ def read_households(
     known = None if known_ids is None else Ids(known_ids, role)
     with advising(as_keyword, unless_worded=True):
         source = load_source(path)
-        record = Record()
         dialect = Dialect(sep, None, encoding, True if across and header is None else header, sheet)
-        text = decode(source, dialect, record)
+        text, _ = decoded = decode(source, dialect)
         first_lines = [line for line in text[:65536].splitlines()[:20] if line.strip()]
         if sep is None and all(map(_NAME_AND_LIST.fullmatch, first_lines)):
             dialect = Dialect(":", header=header)
-        table = as_table(
-            source, text, dialect, 2, record, None, partial(are_group_names, role=role)
+        table = open_table(
+            source, dialect, 2, decoded, are_groups=partial(are_group_names, role=role)
         )
         _place_header(table, role, known)
         return _read_groups(table, name, across, role, known)

@@ -4,7 +4,7 @@ import io
 import itertools
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -15,7 +15,7 @@ import pyarrow.json
 from scmc_torch import limits
 from scmc_torch._internal.checks import quote
 from scmc_torch._internal.display import joined
-from scmc_torch.data.columns import plain_name, role_of
+from scmc_torch.data.columns import count_usual
 from scmc_torch.errors import LimitError, ReadError, warn
 from scmc_torch.reading.containers import Conversion, cell_text
 from scmc_torch.reading.source import check_lines, quote_line, reason
@@ -116,12 +116,6 @@ def _convert_lines(text: bytes, name: str, find_roles: RoleFinder | None) -> Con
     return Conversion("JSON Lines", _as_csv(keys, columns), place)
 
 
-def _n_known(keys: Iterable[Any]) -> int:
-    """How many of the first keys are usual names of columns."""
-    names = [plain_name(key) for key in itertools.islice(keys, _SAMPLE_RECORDS)]
-    return sum(bool(role_of(name)) or name in ("id", "group", "users", "members") for name in names)
-
-
 def _as_rows(document: dict[str, Any], name: str, are_groups: GroupTest | None) -> Any:
     """The records in an object: under a key, split from their names, or by column or by row."""
     parts = list(document.values())
@@ -142,11 +136,11 @@ def _as_rows(document: dict[str, Any], name: str, are_groups: GroupTest | None) 
         return [dict(zip(document, row, strict=True)) for row in zip(*parts, strict=True)]
     if not all(isinstance(part, dict) for part in parts):
         return document
-    if _n_known(document) > _n_known(parts[0]):
+    if count_usual(document) > count_usual(parts[0]):
         labels = dict.fromkeys(itertools.chain.from_iterable(parts))
         limits.check_dense((len(labels), len(parts)), f"{name}: a table of records")
         document = {row: {key: document[key].get(row) for key in document} for row in labels}
-    elif not _n_known(parts[0]):
+    elif not count_usual(parts[0]):
         first = quote(next(iter(document)))
         warn(
             f"{name}: the outer keys, such as {first}, were taken for the rows; if they are the "
@@ -179,7 +173,10 @@ def _is_one_record(line: bytes) -> bool:
 
 
 def convert_json(
-    text: bytes, name: str, find_roles: RoleFinder | None, are_groups: GroupTest | None
+    text: bytes,
+    name: str,
+    find_roles: RoleFinder | None = None,
+    are_groups: GroupTest | None = None,
 ) -> Conversion | None:
     """The records as a table, or `None` if the text is not JSON."""
     start = _START.match(text)

@@ -131,7 +131,6 @@ def typed_entries(
     def error(row: int, problem: str) -> ReadError:
         return ReadError(f"{record.facts['file']}, row {row + 1}: {problem}")
 
-    record.facts["layout"] = "long"
     record.note_columns(list(frame), found)
     columns = {role: Cells(_typed_cells(frame.iloc[:, found[role]], role), error) for role in found}
     return _read_columns(columns, choices, record)

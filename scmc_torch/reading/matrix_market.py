@@ -23,10 +23,6 @@ _VALUES = {
 _VALUES |= {"double": _VALUES["real"], "unsigned-integer": r"\d+"}
 
 
-def is_matrix_market(text: bytes) -> bool:
-    return text.startswith(b"%%MatrixMarket")
-
-
 def _check_rows(text: bytes, name: str, layout: str, kind: str) -> None:
     """SciPy stops at the first character that it does not expect, and would read `4,5` as 4."""
     if kind not in _VALUES:

@@ -12,19 +12,21 @@ import pyarrow.compute as pc
 from scmc_torch import limits
 from scmc_torch._internal.display import unguard_formula
 from scmc_torch.data.columns import find_column, plain_name, role_of
-from scmc_torch.errors import LimitError
-from scmc_torch.reading.cells import Cells, read_ids
+from scmc_torch.data.ids import factorize
+from scmc_torch.errors import LimitError, warn
+from scmc_torch.reading.cells import MISSING, Cells, read_ids
 from scmc_torch.reading.grid import SPACES, Grid, cut, matches
 from scmc_torch.reading.table import Table
 
 GROUP_WORD = "(?:group|household|family|team|table|couple|pair|party|home|club|squad|bundle|hh)"
 
 
-class MemberColumns(NamedTuple):
-    """The columns that hold a row's members, and whether the only one holds a list of them."""
+class Shape(NamedTuple):
+    """The columns of a row's members, whether the only one is a list, and that of its name."""
 
     places: list[int]
     is_list: bool
+    name: int | None = None
 
     @property
     def is_single(self) -> bool:
@@ -63,9 +65,7 @@ def are_group_names(keys: list[Any], role: str) -> bool:
     return not n_of_members or not (any(map(names_group, keys)) or n_of_members == len(keys) > 1)
 
 
-def find_member_columns(
-    names: Sequence[str], role: str, taken: Sequence[int]
-) -> MemberColumns | None:
+def find_member_columns(names: Sequence[str], role: str, taken: Sequence[int]) -> Shape | None:
     """The columns whose names say that they hold members, if there are any."""
     free = {place: name for place, name in enumerate(names) if place not in taken}
     numbers = {place: _number_in(name, role) for place, name in free.items()}
@@ -73,13 +73,13 @@ def find_member_columns(
     singular = [place for place, name in free.items() if role_of(name) == role]
     if numbered:  # pandas calls repeated names user, user.1, user.2
         bare = [place for place in singular if plain_name(names[place]) == role]
-        return MemberColumns(bare + [place for _, place in numbered], is_list=False)
+        return Shape(bare + [place for _, place in numbered], is_list=False)
     if plural := [place for place, name in free.items() if _is_plural(name, role)]:
-        return MemberColumns(plural[:1], is_list=True)
+        return Shape(plural[:1], is_list=True)
     if len(singular) > 1 and len({plain_name(names[place]) for place in singular}) == 1:
-        return MemberColumns(singular, is_list=False)
+        return Shape(singular, is_list=False)
     place = find_column(names, role, taken)
-    return None if place is None else MemberColumns([place], is_list=False)
+    return None if place is None else Shape([place], is_list=False)
 
 
 def split_lists(column: Cells, loose: bool) -> tuple[pa.Array, np.ndarray]:
@@ -106,23 +106,23 @@ def split_lists(column: Cells, loose: bool) -> tuple[pa.Array, np.ndarray]:
 
 
 def member_cells(
-    table: Table, columns: MemberColumns, role: str, loose: bool = False
+    table: Table, shape: Shape, role: str, loose: bool = False
 ) -> tuple[Grid, pa.Array, np.ndarray]:
     """The table's rows, `[n]` members in the order of the columns, and the row of each member."""
-    runs_on = columns.is_list and table.sep == "," and columns.places == [len(table.names) - 1]
+    runs_on = shape.is_list and table.sep == "," and shape.places == [len(table.names) - 1]
     grid = table.rows(overflow=runs_on)
     grid = table.without_total(grid, int(grid.places[grid.edges[-2]]))
     rank = np.full(max(len(table.names), grid.widths.max()), -1)
-    if columns.is_list:  # where the list was not in quotes, it runs on to the end of the row
+    if shape.is_list:  # where the list was not in quotes, it runs on to the end of the row
         rank[len(table.names) :] = 0
     else:
-        rank[columns.places] = np.arange(len(columns.places))
+        rank[shape.places] = np.arange(len(shape.places))
     found = np.flatnonzero(rank[grid.places] >= 0)
     found = found[np.argsort(rank[grid.places[found]], kind="stable")]
     texts = grid.cells.take(found)
     rows = grid.owners[found]
-    if columns.is_list:
-        listed, listed_rows = split_lists(table.column(grid, columns.places[0]), loose)
+    if shape.is_list:
+        listed, listed_rows = split_lists(table.column(grid, shape.places[0]), loose)
         texts = pa.concat_arrays([listed, texts])
         rows = np.r_[listed_rows, rows]
     else:  # pandas writes 2.0 for 2 in the columns that smaller groups leave blank
@@ -134,25 +134,34 @@ def member_cells(
     return grid, texts, rows
 
 
-def row_ids(cells: Cells, role: str, guarded: bool) -> np.ndarray:
+def row_ids(cells: Cells, role: str, guarded: bool = False) -> np.ndarray:
     """The id in each cell. If `guarded`, the apostrophe before a formula is taken off."""
     ids, codes = read_ids(cells, role)
+    if role == "group" and (is_gap := matches(cells.texts, MISSING)).any():
+        warn(
+            str(cells.error(int(is_gap.argmax()), "a mark for a gap was taken for a group's name"))
+        )
     if guarded and ids.dtype == object:
         ids = ids.map(unguard_formula)
     return np.asarray(ids, dtype=object)[codes]
 
 
-def by_group(members: np.ndarray, groups: np.ndarray, n_groups: int = 0) -> list[list[Any]]:
-    """The members of group 0, 1, 2…, from `[n]` members and the group of each."""
-    sizes = np.bincount(groups, minlength=n_groups)
+def number_groups(*keys: Any) -> np.ndarray:
+    """`[n]` numbers, in order of appearance, that are equal for the rows whose keys all are."""
+    return np.asarray(pd.MultiIndex.from_arrays([factorize(key)[0] for key in keys]).factorize()[0])
+
+
+def by_group(members: np.ndarray, groups: np.ndarray, error: Any = None) -> list[list[Any]]:
+    """The members of group 0, 1, 2…, from `[n]` members and the group of each.
+
+    If `error` says how to name a member's place in a file, a huge group is refused.
+    """
+    sizes = np.bincount(groups)
+    if error and sizes.max() > limits.MAX_GROUP_SIZE:
+        problem = (
+            f"a group is limited to {limits.MAX_GROUP_SIZE} users or items, got {sizes.max():,}"
+        )
+        raise LimitError(str(error(int((groups == sizes.argmax()).argmax()), problem)))
     ordered = members[np.argsort(groups, kind="stable")].tolist()
     ends = sizes.cumsum()
     return [ordered[start:end] for start, end in zip(ends - sizes, ends, strict=True)]
-
-
-def check_sizes(groups: np.ndarray, cells: Cells, role: str) -> None:
-    """Refuse a huge group, given the group and the cell of each of `[n]` members."""
-    sizes = np.bincount(groups)
-    if sizes.max() > limits.MAX_GROUP_SIZE:
-        problem = f"a group is limited to {limits.MAX_GROUP_SIZE} {role}s, got {sizes.max():,}"
-        raise LimitError(str(cells.error(int((groups == sizes.argmax()).argmax()), problem)))

@@ -23,10 +23,10 @@ from scmc_torch.reading.choices import Choices, Entries
 from scmc_torch.reading.features import read_features
 from scmc_torch.reading.layout import find_layout, find_times, refuse_lists
 from scmc_torch.reading.long import long_entries, typed_entries
-from scmc_torch.reading.matrix_market import is_matrix_market, matrix_market_entries
+from scmc_torch.reading.matrix_market import matrix_market_entries
 from scmc_torch.reading.movielens import movielens_source
 from scmc_torch.reading.source import FileLike, Source, load_source
-from scmc_torch.reading.table import Dialect, Record, as_table, decode
+from scmc_torch.reading.table import Dialect, Record, decode, open_table
 from scmc_torch.reading.wide import wide_entries
 
 _STRIDE = 2**16
@@ -46,26 +46,28 @@ def _named_roles(names: list[str], choices: Choices) -> dict[str, int] | None:
     return found if time is None else found | {"time": time}
 
 
-def _read_entries(source: Source, dialect: Dialect, choices: Choices, record: Record) -> Entries:
-    record.facts |= {"file": source.name, "format": source.kind}
+def _read_entries(source: Source, dialect: Dialect, choices: Choices) -> tuple[Entries, Record]:
     frame = source.frame
     if frame is not None and len(frame) and dialect.sheet is None:
         found = _named_roles(list(frame), choices)
         if found and frame.dtypes.iloc[found["rating"]].kind in "biuf":
-            return typed_entries(frame, found, choices, record)
-    text = decode(source, dialect, record)
-    if is_matrix_market(text):
+            record = Record({"file": source.name, "format": source.kind, "layout": "long"})
+            return typed_entries(frame, found, choices, record), record
+    text, record = decoded = decode(source, dialect)
+    if text.startswith(b"%%MatrixMarket"):
         record.facts |= {"format": "Matrix Market", "layout": "users down and items across"}
-        return matrix_market_entries(text, source.name, choices)
-    table = as_table(source, text, dialect, 3, record, partial(_named_roles, choices=choices))
+        return matrix_market_entries(text, source.name, choices), record
+    table = open_table(
+        source, dialect, 3, decoded, find_roles=partial(_named_roles, choices=choices)
+    )
     try:
         layout, found = find_layout(table, choices)
         record.facts["layout"] = layout
         if layout == "wide":
-            return wide_entries(table, found, choices)
+            return wide_entries(table, found, choices), record
         if (place := find_times(table, choices.time, list(found.values()))) is not None:
             found["time"] = place
-        return long_entries(table, found, choices)
+        return long_entries(table, found, choices), record
     except ReadError:
         if choices.layout is None:
             refuse_lists(table)
@@ -119,8 +121,7 @@ def read_entries(path: FileLike | Source, keywords: dict[str, Any]) -> tuple[Ent
     if unknown := keywords.keys() - _PASSED_ON:
         raise TypeError(f"read_ratings() got an unexpected keyword argument {min(unknown)!r}")
     check_choice(keywords.get("repeats", "latest"), REPEAT_RULES, "rule for repeats")
-    record = Record()
-    entries = _read_entries(load_source(path), dialect, choices, record)
+    entries, record = _read_entries(load_source(path), dialect, choices)
     name = record.facts["file"]
     record.example = _first_rating(entries, name)
     if doubt := doubt_codes(entries.values, choices.missing):

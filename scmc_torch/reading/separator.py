@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from scmc_torch._internal.checks import quote
-from scmc_torch.data.columns import plain_name, role_of
+from scmc_torch.data.columns import count_usual
 from scmc_torch.errors import InputError, LimitError
 from scmc_torch.reading.cells import NUMBER
-from scmc_torch.reading.grid import SPACES, Grid, cut, has_stray_quotes, matches
+from scmc_torch.reading.grid import SPACES, cut, has_stray_quotes, matches
 
 _CANDIDATES = ("\t", "::", ";", ",", "|")  # the rarer in ordinary text, the earlier
 _WORDS = {"tab": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "spaces": SPACES}
@@ -24,18 +24,6 @@ def check_separator(sep: object) -> str:
 
 def describe_separator(sep: str) -> str:
     return next((word for word, mark in _WORDS.items() if mark == sep), quote(sep))
-
-
-def _usual_names(grid: Grid) -> int:
-    """The most column names that we know on any one of the first rows."""
-    best = 0
-    for row in np.flatnonzero(grid.filled[:30] > 1):
-        cells = grid.cells[grid.edges[row] : grid.edges[row + 1]][:30].to_pylist()
-        names = {plain_name(cell) for cell in cells}
-        best = max(
-            best, sum(name in ("id", "group", "members") or bool(role_of(name)) for name in names)
-        )
-    return best
 
 
 class _Merit(NamedTuple):
@@ -57,7 +45,8 @@ def _merit(sample: bytes, sep: str, least: int) -> _Merit:
     if not grid:
         return _Merit()
     wide = grid.widths[grid.widths >= least]
-    names = _usual_names(grid)
+    tops = [grid.cells[grid.edges[row] : grid.edges[row + 1]] for row in range(min(len(grid), 30))]
+    names = max((count_usual(top[:30].to_pylist()) for top in tops if len(top) > 1), default=0)
     reach = len(wide) / len(grid)
     even = np.unique(wide, return_counts=True)[1].max(initial=0) / len(grid)
     numbers = matches(grid.cells, NUMBER).mean()

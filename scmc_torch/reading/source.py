@@ -14,7 +14,6 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -22,7 +21,7 @@ from scmc_torch import limits
 from scmc_torch._internal.checks import quote
 from scmc_torch._internal.display import terminal_text
 from scmc_torch.data.columns import listed
-from scmc_torch.data.tables import as_frame, is_frame
+from scmc_torch.data.tables import as_frame, is_frame, with_labels
 from scmc_torch.errors import InputError, LimitError, ReadError
 
 FileLike = str | os.PathLike[str] | IO[Any] | pd.DataFrame
@@ -89,16 +88,8 @@ def _kind(data: bytes) -> str:
 
 def line_offset(text: bytes, line: int) -> int:
     """Where a line, counted from 1, starts in a text."""
-    start = 0
-    lines_left = line - 1
-    while lines_left and start < len(text):
-        block = np.frombuffer(text[start : start + 2**16], np.uint8)
-        breaks = np.flatnonzero(block == ord("\n"))
-        if lines_left <= len(breaks):
-            return start + int(breaks[lines_left - 1]) + 1
-        start += len(block)
-        lines_left -= len(breaks)
-    return start
+    above = re.match(rb"(?:.*\n){0,%d}+" % (line - 1), text)
+    return above.end() if above else 0
 
 
 def quote_line(text: bytes, line: int) -> str:
@@ -137,19 +128,11 @@ def _drain(stream: IO[Any], name: str, packed: int | None = None) -> bytes:
     return out.getvalue()
 
 
-def _with_labels(frame: pd.DataFrame) -> pd.DataFrame:
-    """The table with its index as its first columns, unless that only counts the rows."""
-    if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
-        names = [
-            "" if name is None or name in frame.columns else name for name in frame.index.names
-        ]
-        frame = frame.reset_index(names=names, allow_duplicates=True)
-    return frame.rename(columns=str)
-
-
 def _read(path: Any) -> Source:
     if is_frame(path):
-        return Source("the frame", b"", "frame", frame=_with_labels(as_frame(path)))
+        return Source(
+            "the frame", b"", "frame", frame=with_labels(as_frame(path)).rename(columns=str)
+        )
     if hasattr(path, "read"):
         name = terminal_text(getattr(path, "name", "the stream"))
     elif isinstance(path, str | os.PathLike):
@@ -221,7 +204,7 @@ def _parquet_frame(source: Source) -> pd.DataFrame:
         texts = [each.name for each in file.schema_arrow if each.type in _TEXT_TYPES]
         table = parquet.ParquetFile(pa.BufferReader(source.data), read_dictionary=texts).read()
         table.validate(full=True)
-        return _with_labels(as_frame(table))
+        return with_labels(as_frame(table)).rename(columns=str)
     except InputError:
         raise
     except Exception as error:  # damage surfaces as almost any type

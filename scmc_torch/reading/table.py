@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from scmc_torch._internal.checks import quote
@@ -20,7 +21,7 @@ from scmc_torch.reading.containers import frame_text, sheet_text
 from scmc_torch.reading.encoding import to_utf8
 from scmc_torch.reading.grid import SPACES, Grid, cut, mask, matches, undo_backslashes
 from scmc_torch.reading.item_blocks import convert_item_blocks
-from scmc_torch.reading.json_records import GroupTest, RoleFinder, convert_json
+from scmc_torch.reading.json_records import convert_json
 from scmc_torch.reading.separator import check_separator, describe_separator, guess_separator
 from scmc_torch.reading.source import Source, check_lines, line_offset, naming, quote_line
 
@@ -251,8 +252,12 @@ class Table:
         self.record.skipped["total"] += 1
         return grid.keep(np.arange(len(grid)) < len(grid) - 1)
 
+    def cells(self, texts: pa.Array, lines: np.ndarray) -> Cells:
+        """Some texts, each of which an error can place on its line."""
+        return Cells(texts, lambda cell, why: self.error(lines[cell], why))
+
     def column(self, grid: Grid, place: int) -> Cells:
-        return Cells(grid.column(place), lambda row, why: self.error(grid.lines[row], why))
+        return self.cells(grid.column(place), grid.lines)
 
 
 def _first_lines(text: bytes, size: int = _SAMPLE_BYTES) -> bytes:
@@ -264,39 +269,39 @@ def _first_lines(text: bytes, size: int = _SAMPLE_BYTES) -> bytes:
     return text if stop < 0 else text[:stop]
 
 
-def decode(source: Source, dialect: Dialect, record: Record) -> bytes:
-    """A source as UTF-8 text. A sheet or a typed table becomes CSV."""
+def decode(source: Source, dialect: Dialect) -> tuple[bytes, Record]:
+    """A source as UTF-8 text, and how it became that. A sheet or a typed table becomes CSV."""
     name = source.name
-    record.facts |= {"file": name, "format": " in ".join([source.kind, *source.packing[::-1]])}
+    facts = {"file": name, "format": " in ".join([source.kind, *source.packing[::-1]])}
     if dialect.sheet is not None and source.kind != "Excel":
         raise ReadError(f"{name} is not an Excel workbook, so {option('sheet')} does not apply")
-    if source.kind == "Excel":
-        data, record.facts["sheet"] = sheet_text(source, dialect.sheet)
-        return to_utf8(data, "utf-8", name)[0]
-    if source.frame is not None:
-        return to_utf8(frame_text(source.frame, source), "utf-8", name)[0]
-    text, record.facts["encoding"] = to_utf8(source.data, dialect.encoding, name)
-    return text
+    if source.kind == "text":
+        text, facts["encoding"] = to_utf8(source.data, dialect.encoding, name)
+        return text, Record(facts)
+    if source.frame is None:
+        text, facts["sheet"] = sheet_text(source, dialect.sheet)
+    else:
+        text = frame_text(source.frame, source)
+    return to_utf8(text, "utf-8", name)[0], Record(facts)
 
 
-def as_table(
+def open_table(
     source: Source,
-    text: bytes,
     dialect: Dialect,
     least: int,
-    record: Record,
-    find_roles: RoleFinder | None = None,
-    are_groups: GroupTest | None = None,
+    decoded: tuple[bytes, Record] | None = None,
+    **json_hints: Any,
 ) -> Table:
-    """Find the separator of a decoded source. The table needs `least` columns to be of use."""
+    """Find the separator of a source. The table needs `least` columns to be of use."""
     name = source.name
+    text, record = decoded or decode(source, dialect)
     if source.kind != "text":
         dialect = dialect if source.frame is None else replace(dialect, header=True)
         return Table(name, text, ",", dialect, record)
     for start, what in _NO_TABLES.items():
         if re.match(start, text):
             raise ReadError(f"{name} {what}")
-    if converted := convert_json(text, name, find_roles, are_groups) or convert_item_blocks(text):
+    if converted := convert_json(text, name, **json_hints) or convert_item_blocks(text):
         record.facts["format"] = " in ".join([converted.format, *source.packing[::-1]])
         dialect = replace(dialect, header=True) if converted.place else dialect
         return Table(name, converted.text, ",", dialect, record, converted.place)
@@ -308,9 +313,3 @@ def as_table(
     sep = sep or guess_separator(_first_lines(text.lstrip(b"\n"), _SAMPLE_BYTES // 2), least)
     record.facts["separator"] = describe_separator(sep)
     return Table(name, undo_backslashes(text, sep), sep, dialect, record)
-
-
-def open_table(source: Source, dialect: Dialect, least: int) -> Table:
-    """`decode` and `as_table` in one step, for a reader that keeps no record."""
-    record = Record()
-    return as_table(source, decode(source, dialect, record), dialect, least, record)

@@ -143,9 +143,7 @@ def answers_from_tables(made, asked, model):
         KnownGroups.from_ids(made("members"), ratings, 2).members.tolist(),
         model.predict(made("pairs"), asked).lower.tolist(),
         model.predict(made("members"), asked, errors="mark").lower.tolist(),
-        model.recommend_many(group_lists(model.layer, made("members"), False)[0], 2).to_dict(
-            "list"
-        ),
+        model.recommend_many(made("members"), 2).to_dict("list"),
     ]
 
 
