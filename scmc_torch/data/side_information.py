@@ -10,7 +10,15 @@ from torch import Tensor
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.columns import plain_name, role_of
 from scmc_torch.data.ids import Ids
-from scmc_torch.data.tables import as_column, as_frame, has_labels, indexed_by, is_frame, is_sparse
+from scmc_torch.data.tables import (
+    as_column,
+    as_frame,
+    has_labels,
+    holds_lists,
+    indexed_by,
+    is_frame,
+    is_sparse,
+)
 from scmc_torch.errors import InputError, warn
 from scmc_torch.limits import check_dense
 
@@ -25,12 +33,8 @@ def indexed_by_id(table: pd.DataFrame, ids: Ids) -> pd.DataFrame:
     most = by_number // 2
     for position, (name, column) in enumerate(table.items()):
         is_named = role_of(name) == ids.role or plain_name(name) == "id"
-        may_be_ids = is_named or (position == 0 and column.dtype.kind != "f" and table.shape[1] > 1)
-        if (
-            may_be_ids
-            and column.notna().all()
-            and not pd.api.types.is_list_like(next(iter(column), 0))
-        ):
+        is_first = position == 0 and column.dtype.kind != "f" and table.shape[1] > 1
+        if (is_named or is_first) and not column.hasnans and not holds_lists(column):
             hits = int((ids.find(column).unique() >= 0).sum())
             if hits > most and (is_named or hits > max(by_number, 0.9 * min(len(ids), len(table)))):
                 best = position

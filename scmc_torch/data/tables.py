@@ -81,6 +81,10 @@ def with_labels(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(names=names, allow_duplicates=True)
 
 
+def holds_lists(column: pd.Series) -> bool:
+    return column.dtype.kind == "O" and any(map(pd.api.types.is_list_like, column))
+
+
 def has_labels(frame: pd.DataFrame) -> bool:
     """Whether the index is more than row numbers, which is all that polars and `read_csv` give."""
     return any(frame.index.names) or frame.index.dtype.kind != "i"

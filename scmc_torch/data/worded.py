@@ -4,8 +4,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-EXPONENT = r"(?:[eE][-+]?\d+)?"
-THOUSANDS_GAP = "[ '’\xa0\u202f]"
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_THOUSANDS_GAP = "[ '’\xa0\u202f]"
+NUMBER = rf"[-+−]?(?:\d+(?:[.,]\d*)?|[.,]\d+){_EXPONENT}"
+GROUPED_DIGITS = rf"[1-9]\d{{0,2}}(?:(?:[,.]|{_THOUSANDS_GAP})\d{{3}})+"
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
 _GAP = r"[ \x{a0}]*"
 _STAR = r"[★⭐🌟]\x{fe0f}?"
@@ -33,10 +35,10 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
 def numbers_with(texts: pa.Array, decimal: str) -> np.ndarray:
     """The values under one decimal mark, and NaN for the texts that it cannot explain."""
     point, thousands = (
-        (r"\.", f",|{THOUSANDS_GAP}") if decimal == "." else (",", rf"\.|{THOUSANDS_GAP}")
+        (r"\.", f",|{_THOUSANDS_GAP}") if decimal == "." else (",", rf"\.|{_THOUSANDS_GAP}")
     )
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:{thousands})\d{{3}})+)"
-    valid = matches(texts, rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+){EXPONENT}")
+    valid = matches(texts, rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+){_EXPONENT}")
     plain = pc.replace_substring_regex(texts.filter(valid), rf"{thousands}|^\+", "")
     values = np.full(len(texts), np.nan)
     values[valid] = pc.replace_substring(plain, ",", ".").cast(pa.float64())

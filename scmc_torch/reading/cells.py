@@ -13,17 +13,10 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
 from scmc_torch.data.ids import PLAIN_INTEGER, composed, look_alike, warn_of_lost_digits
 from scmc_torch.data.missing import MISSING, MissingCodes
-from scmc_torch.data.worded import (
-    EXPONENT,
-    THOUSANDS_GAP,
-    WORDED_RATING,
-    bare_numbers,
-    numbers_with,
-)
+from scmc_torch.data.worded import GROUPED_DIGITS, NUMBER, WORDED_RATING, bare_numbers, numbers_with
 from scmc_torch.errors import ReadError, warn
 from scmc_torch.reading.grid import mask, matches, trim
 
-NUMBER = rf"[-+−]?(?:\d+(?:[.,]\d*)?|[.,]\d+){EXPONENT}"
 RATING_CELL = f"{NUMBER}|{MISSING}|{WORDED_RATING}"
 """Whatever may stand where a rating belongs."""
 SPREADSHEET_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
@@ -50,7 +43,11 @@ class Cells:
     def keep(self, kept: np.ndarray) -> "Cells":
         texts = self.texts.filter(kept)
         if pa.types.is_dictionary(texts.type):  # or an id would outlive its last row
-            texts = texts.cast(pa.string())
+            whole = texts.combine_chunks()
+            used = whole.indices.dictionary_encode()
+            texts = pa.DictionaryArray.from_arrays(
+                used.indices, whole.dictionary.take(used.dictionary)
+            )
         return Cells(texts, lambda cell, why: self.error(np.flatnonzero(kept)[cell], why))
 
 
@@ -67,7 +64,7 @@ def as_ids(texts: pa.Array) -> pd.Index:
 
 def _warn_of_damage(texts: pa.Array, ids: pd.Index, role: str) -> None:
     rounded = matches(texts, rf"\d(?:[.,]\d+)?[eE]\+\d\d|[０-９]+|#N/A|{SPREADSHEET_ERROR}")
-    grouped = matches(texts, rf"[1-9]\d{{0,2}}(?:(?:[,.]|{THOUSANDS_GAP})\d{{3}})+")
+    grouped = matches(texts, GROUPED_DIGITS)
     if rounded.any() or (grouped.any() and (grouped | matches(texts, r"\d{1,3}")).all()):
         example = quote(texts[(rounded | grouped).argmax()].as_py())
         warn(
@@ -173,7 +170,7 @@ def _read_either(cells: Cells, texts: pa.Array, codes: np.ndarray) -> tuple[np.n
 
 
 def _plain_numbers(cells: Cells, decimal: str | None) -> Numbers | None:
-    """The fast way, for cells that are all finite numbers as a program writes them."""
+    """The fast way, for cells that are all finite numbers, or NaN, as a program writes them."""
     kind = cells.texts.type
     if not pa.types.is_floating(kind) and (decimal == "," or pa.types.is_dictionary(kind)):
         return None
@@ -182,8 +179,8 @@ def _plain_numbers(cells: Cells, decimal: str | None) -> Numbers | None:
         values = np.asarray(cells.texts.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
-    none = np.zeros(len(values), bool)
-    return Numbers(values, none, none, none, decimal or ".") if np.isfinite(values).all() else None
+    none, gaps = np.zeros(len(values), bool), np.isnan(values)
+    return None if np.isinf(values).any() else Numbers(values, none, gaps, none, decimal or ".")
 
 
 def read_numbers(cells: Cells, decimal: str | None, missing: MissingCodes | None = None) -> Numbers:

@@ -23,13 +23,9 @@ _EXCEL_ROWS = 2**20
 
 
 class Conversion(NamedTuple):
-    """A table with a header, and the way back from its lines to those of the file.
+    """What a file was, its rows as lines of CSV, and how a message names the place of a line.
 
-    Attributes:
-        format: What the file was, for the record.
-        text: The CSV, with one line for each row.
-        place: For a line of `text`, counted from 1, how a message names its place in the file.
-            It is `None` for bare rows, which need not have a header.
+    The first line is a header, unless `place` is `None`: then the rows are bare.
     """
 
     format: str

@@ -64,10 +64,8 @@ def cache_dir() -> Path:
 
 def release_in(folder: Path) -> str | None:
     """The release that an unpacked folder is laid out like, if any."""
-    for name, release in RELEASES.items():
-        if (folder / release.files["ratings"]).is_file():
-            return name
-    return None
+    found = (name for name, each in RELEASES.items() if (folder / each.files["ratings"]).is_file())
+    return next(found, None)
 
 
 def _is_genuine(archive: Path, release: Release) -> bool:
@@ -145,9 +143,8 @@ def _locate(name: str, release: Release) -> Path:
                 )
             return archive
     archive = cache_dir() / f"{name}.zip"
-    return (
-        archive if archive.is_file() and _is_genuine(archive, release) else _download(name, release)
-    )
+    is_cached = archive.is_file() and _is_genuine(archive, release)
+    return archive if is_cached else _download(name, release)
 
 
 def fetch(name: str, file: str, folder: Path | None = None) -> bytes | None:

@@ -2,8 +2,6 @@
 
 import codecs
 import re
-from collections.abc import Callable
-from functools import cache, partial
 
 import pyarrow as pa
 
@@ -67,14 +65,14 @@ def _recode(data: bytes, encoding: str, name: str) -> bytes:
         ) from None
 
 
-def _guess(data: bytes, name: str, is_utf8: Callable[[], bool]) -> str:
+def _guess(data: bytes, name: str, is_utf8: bool) -> str:
     head = data[:4096]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if len(_BINARY.findall(head)) > 4 + len(head) / 25 and not is_utf8():
+    if len(_BINARY.findall(head)) > 4 + len(head) / 25 and not is_utf8:
         raise ReadError(f"{name} is not a table: it holds binary data")
-    if is_utf8():
+    if is_utf8:
         return "utf-8"
     if found := _NOT_WESTERN.search(data):
         if len(data[:65536].decode(errors="ignore").encode()) < 0.99 * len(data[:65536]):
@@ -99,8 +97,8 @@ def to_utf8(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str]:
         except (LookupError, TypeError, ValueError):
             raise InputError(f"unknown encoding {quote(encoding)}") from None
     marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-    valid = cache(partial(_is_utf8, data))  # a pass over the whole file, so made once
-    encoding = marked or encoding or _guess(data, name, valid)
-    text = data if encoding == "utf-8" and valid() else _recode(data, encoding, name)
+    is_utf8 = _is_utf8(data)
+    encoding = marked or encoding or _guess(data, name, is_utf8)
+    text = data if encoding == "utf-8" and is_utf8 else _recode(data, encoding, name)
     text = text.removeprefix(codecs.BOM_UTF8)
     return _unix_lines(text), encoding

@@ -20,18 +20,12 @@ from scmc_torch.data.columns import (
     usual_columns,
 )
 from scmc_torch.data.ids import Ids, composed
+from scmc_torch.data.missing import MISSING
 from scmc_torch.data.side_information import describe_few_matches
 from scmc_torch.data.titles import TITLE, find_titles
+from scmc_torch.data.worded import NUMBER
 from scmc_torch.errors import LimitError, warn
-from scmc_torch.reading.cells import (
-    MISSING,
-    NUMBER,
-    SPREADSHEET_ERROR,
-    Cells,
-    as_ids,
-    read_ids,
-    read_numbers,
-)
+from scmc_torch.reading.cells import SPREADSHEET_ERROR, Cells, as_ids, read_ids, read_numbers
 from scmc_torch.reading.containers import quoted
 from scmc_torch.reading.grid import SPACES, Grid, matches
 from scmc_torch.reading.movielens import movielens_names, movielens_source, tidy_movielens
@@ -41,7 +35,8 @@ from scmc_torch.reading.table import Dialect, Table, open_table
 _LABELS = re.compile(r".*(?:title|name|zip|zipcode|postcode|postalcode|isbn)")
 _ID_NAME = re.compile(r"(?i:id)|.*(?:[\W_](?i:id)|[a-z]I[dD])")
 _TAG_CODE = re.compile(r"(?:tag|genre|category|keyword|label|actor|author)(?:id)?")
-_TRIED_AS_IDS = 30
+_SAVED_INDEX = re.compile(r"|Unnamed: \d+|index")
+_TRIED_AS_IDS = 30  # columns; a judgement, since ids stand near the front
 
 
 def _merit(row: list[str], wanted: ColumnName) -> int:
@@ -71,9 +66,8 @@ def _place_header(table: Table, wanted: ColumnName, known: Ids | None) -> None:
         return table.start_at(start, not row[0])
     below = grid.keep(np.arange(len(grid)) > start)
     columns = [below.column(place) for place in range(min(len(row), 50))]
-    if not below or any(
-        cell and cell in column.to_pylist() for cell, column in zip(row, columns, strict=False)
-    ):
+    recur = (cell and cell in cells.to_pylist() for cell, cells in zip(row, columns, strict=False))
+    if not below or any(recur):
         return table.start_at(start, False)
     if known is None and not any(matches(column, NUMBER).mean() > 0.5 for column in columns):
         problem = f"taken as the header; if it is data, set {option('header', False)}"
@@ -145,9 +139,9 @@ def _without_currency(cells: Cells) -> Cells:
 
 def _without_units(table: Table, grid: Grid, key: int) -> Grid:
     """Drop a first row like `-,kg,$`, which has a dash for its id and no number."""
-    first = grid.head(1)
-    has_a_dash = table.has_header and len(grid) > 1 and matches(first.column(key), "[-–—]")[0]
-    if not has_a_dash or first.count_matches(NUMBER)[0]:
+    first = grid.row(0) + [""] * len(table.names)
+    has_a_dash = table.has_header and len(grid) > 1 and first[key] in ("-", "–", "—")
+    if not has_a_dash or any(re.fullmatch(NUMBER, cell) for cell in first):
         return grid
     return grid.keep(np.arange(len(grid)) > 0)
 
@@ -190,9 +184,7 @@ def _frame(
     features: dict[str, np.ndarray] = {}
     for place, name in enumerate(names):
         found = order[edges[place] : edges[place + 1]]
-        saved_index = (
-            table.has_header and place < key and re.fullmatch(r"|Unnamed: \d+|index", name)
-        )
+        saved_index = table.has_header and place < key and _SAVED_INDEX.fullmatch(name)
         if place == key or saved_index or not (name or len(found)):
             continue
         if name in features:
@@ -205,9 +197,7 @@ def _frame(
     if not features:
         raise table.error(table.top_line, f"there are ids but no features: check {option('sep')}")
     frame = pd.DataFrame(features, index=ids[codes].rename(role or role_of(names[key]) or "id"))
-    if frame.index.is_unique:
-        return frame
-    return _one_row_an_id(table, grid, frame)
+    return frame if frame.index.is_unique else _one_row_an_id(table, grid, frame)
 
 
 def _one_row_an_id(table: Table, grid: Grid, frame: pd.DataFrame) -> pd.DataFrame:
@@ -241,8 +231,11 @@ def _one_row_an_id(table: Table, grid: Grid, frame: pd.DataFrame) -> pd.DataFram
 def _rows(table: Table) -> Grid:
     """The rows, in which a last column of text may hold the separator without quotes round it."""
     last = len(table.names) - 1
-    is_text = table.share([last], f"{NUMBER}|{MISSING}") < 0.5 and table.sep != SPACES
-    grid = table.rows(overflow=is_text)
+    # Programs that write tabs seldom quote, so there a stray one is no fault of the user's.
+    may_run_on = table.share([last], f"{NUMBER}|{MISSING}") < 0.5 or (
+        table.sep == "\t" and last > 1
+    )
+    grid = table.rows(overflow=may_run_on and table.sep != SPACES)
     long_rows = np.unique(grid.owners[grid.places > last])
     if not len(long_rows):
         return grid
@@ -318,10 +311,9 @@ def read_features(
         known_ids = Ids(known_ids, role or "item")
     role = role or (None if known_ids is None else known_ids.role)
     source = load_source(movielens_source(path, role or "item") or path)
+    dialect = Dialect(sep, decimal, encoding, header, sheet)
     with advising(as_keyword, unless_worded=True):
-        return _read_table(
-            source, Dialect(sep, decimal, encoding, header, sheet), id, role, known_ids
-        )
+        return _read_table(source, dialect, id, role, known_ids)
 
 
 def read_titles(path: FileLike, **options: Any) -> pd.Series:

@@ -67,13 +67,6 @@ class Grid:
         """`[m]` how many of each row's cells match a pattern."""
         return self.count(matches(self.cells, pattern))
 
-    def head(self, n_rows: int) -> "Grid":
-        """The first rows, without a copy."""
-        edges = self.edges[: n_rows + 1]
-        cells = self.cells[: edges[-1]]
-        places = self.places[: edges[-1]]
-        return Grid(cells, places, edges, self.widths[:n_rows], self.lines[:n_rows])
-
     def row(self, index: int) -> list[str]:
         start, stop = self.edges[index], self.edges[index + 1]
         row = np.full(self.widths[index], "", dtype=object)

@@ -10,7 +10,14 @@ import pyarrow as pa
 from scmc_torch.data.advice import advising, as_keyword
 from scmc_torch.data.columns import role_of
 from scmc_torch.data.ids import Ids, as_index
-from scmc_torch.data.tables import as_column, as_frame, has_labels, is_frame, with_labels
+from scmc_torch.data.tables import (
+    as_column,
+    as_frame,
+    has_labels,
+    holds_lists,
+    is_frame,
+    with_labels,
+)
 from scmc_torch.errors import ReadError
 from scmc_torch.reading.cells import Cells, as_ids
 from scmc_torch.reading.households import are_numbered_groups, find_shape, known_share
@@ -29,15 +36,11 @@ from scmc_torch.reading.table import Dialect, open_table
 _SAMPLE_ROWS = 200  # enough to tell a layout by, as a judgement
 
 
-def _holds_lists(column: pd.Series) -> bool:
-    return any(map(pd.api.types.is_list_like, column.head(_SAMPLE_ROWS).tolist()))
-
-
 def _shape(frame: pd.DataFrame, known: Ids) -> Shape:
     """The shape that a file of this table would have. If no name tells, a row is a group."""
     plain_rows = Shape(list(range(frame.shape[1])), is_list=False)
     n_of_members = sum(names_members(name, known.role) for name in frame)
-    is_plain = not any(names_group(name) or _holds_lists(cells) for name, cells in frame.items())
+    is_plain = not any(names_group(name) or holds_lists(cells) for name, cells in frame.items())
     if is_plain and not n_of_members:
         return plain_rows
     table = open_table(load_source(frame.head(_SAMPLE_ROWS)), Dialect(), 2)
@@ -52,7 +55,8 @@ def _shape(frame: pd.DataFrame, known: Ids) -> Shape:
 
 def _members_in(column: pd.Series, shape: Shape, known: Ids) -> pd.Series:
     """The ids in one column, each labelled by its row."""
-    column = (column.explode() if _holds_lists(column) else column).dropna()
+    if holds_lists(column) or not shape.is_single or shape.name is None:
+        column = column.explode().dropna()  # a smaller group leaves gaps
     ids = pd.Series(as_index(column, known.role), column.index, object)
     if shape.is_list and ids.index.is_unique and (known.find(ids) < 0).any():
         texts = pa.array(ids.map(str), pa.large_utf8())
@@ -80,7 +84,7 @@ def _frame_groups(frame: pd.DataFrame, known: Ids) -> tuple[list[list[Any]], lis
     groups = np.arange(len(frame))
     if shape.name is not None:
         labels = as_index(frame.iloc[:, shape.name], "group")
-        if shape.is_single and not _holds_lists(cells[0]):
+        if shape.is_single and not holds_lists(cells[0]):
             groups = number_groups(labels, *(cells for _, cells in targets.items()))
         names = labels[np.unique(groups, return_index=True)[1]].tolist()
     lists = by_group(members.to_numpy(), groups[members.index])
@@ -93,7 +97,7 @@ def as_groups(groups: Any, known: Ids) -> tuple[Any, list[Any] | None]:
         return list(groups.values()), list(groups)
     if not is_frame(groups) and not isinstance(groups, Mapping):
         groups = as_column(groups)
-        if not isinstance(groups, pd.Series) or not _holds_lists(groups):
+        if not isinstance(groups, pd.Series) or not holds_lists(groups):
             return groups, None
         groups = groups.to_frame("lists")
     frame = as_frame(groups)

@@ -19,6 +19,8 @@ USEFUL_GROUPS = 200
 FEWEST_GROUPS = 9
 """Calibration groups below which a 90% region is unbounded, even with equal weights."""
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 20)
+_RANGE = "{least:,} to {most:,}, median {median:,g}"
+_UNEVENNESS = "the busiest tenth has {top_tenth:.0%} of the ratings, Gini {gini:.2f}"
 
 
 @dataclass(frozen=True)
@@ -113,9 +115,7 @@ class Inspection:
             "lowest": float(values.min()),
             "mean": float((values / len(values)).sum()),
             "highest": float(values.max()),
-            "scale": None
-            if ratings.scale is None
-            else [end if np.isfinite(end) else None for end in ratings.scale],
+            "scale": ratings.scale and [end if np.isfinite(end) else None for end in ratings.scale],
             "levels": None if ratings.levels is None else ratings.levels.tolist(),
             "repeated": ratings.n_repeated,
             "skipped": dict(self.skipped),
@@ -152,13 +152,8 @@ class Inspection:
         reasons = ", ".join(f"{count:,} {why}" for why, count in self.skipped.items())
         rows["skipped rows"] = f"{sum(self.skipped.values()):,}" + (reasons and f" ({reasons})")
         for role in ("user", "item"):
-            spread = facts[f"per_{role}"]
-            rows[f"ratings per {role}"] = "{least:,} to {most:,}, median {median:,g}".format(
-                **spread
-            )
-            rows[f"{role} unevenness"] = (
-                "the busiest tenth has {top_tenth:.0%} of the ratings, Gini {gini:.2f}"
-            ).format(**spread)
+            rows[f"ratings per {role}"] = _RANGE.format(**facts[f"per_{role}"])
+            rows[f"{role} unevenness"] = _UNEVENNESS.format(**facts[f"per_{role}"])
         for role, names in facts["features"].items():
             rows[f"{role} features"] = ", ".join(names[:12]) + ", …" * (len(names) > 12)
         for size in facts["group_sizes"]:
@@ -191,6 +186,5 @@ def inspect_ratings(path: FileLike, **options: Any) -> Inspection:
     """
     ratings, record = read_recorded(path, **options)
     skipped = {why: int(count) for why, count in record.skipped.items() if count > 0}
-    return Inspection(
-        ratings, record.facts, skipped, record.example, options.get("repeats", "latest")
-    )
+    repeats = options.get("repeats", "latest")
+    return Inspection(ratings, record.facts, skipped, record.example, repeats)

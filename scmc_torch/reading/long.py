@@ -2,6 +2,8 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,7 +57,7 @@ def _read_columns(
         columns = {role: column.keep(~gaps) for role, column in columns.items() if role != "rating"}
     users, items = _both_ids(columns["user"], columns["item"])
     times = choices.read_times(columns["time"]) if "time" in columns else None
-    record.note_decimal(numbers.decimal)
+    record.facts["decimal mark"] = "comma" if numbers.decimal == "," else "point"
     record.skipped["no rating"] += int(np.count_nonzero(gaps))
     if numbers.marked.any():
         count = numbers.marked.sum()
@@ -76,17 +78,16 @@ def _check_short_rows(table: Table, grid: Grid, last: int) -> None:
 
 
 def _read_rows(table: Table, found: dict[str, int], choices: Choices) -> Entries:
+    read = partial(_read_columns, record=table.record, decimal=table.decimal)
     if columns := regular_columns(table, found):
         try:
-            return _read_columns(
-                columns, replace(choices, skip_blank=False), table.record, table.decimal
-            )
+            return read(columns, replace(choices, skip_blank=False))
         except ReadError:
             del columns  # perhaps only an empty row or a total, which the general way skips
     grid = table.without_total(table.rows(), found["user"], found["item"])
     _check_short_rows(table, grid, max(found[role] for role in ROLES))
     columns = {role: table.column(grid, place) for role, place in found.items()}
-    return _read_columns(columns, choices, table.record, table.decimal)
+    return read(columns, choices)
 
 
 def _check_guessed_roles(table: Table, found: dict[str, int], entries: Entries) -> None:
@@ -110,7 +111,7 @@ def long_entries(table: Table, found: dict[str, int], choices: Choices) -> Entri
     return entries
 
 
-def _typed_cells(column: pd.Series, role: str) -> pa.Array | pa.ChunkedArray:
+def _typed_cells(column: pd.Series, role: str) -> Any:
     if role == "rating":
         return pa.array(column.to_numpy(np.float64, na_value=np.nan))
     if role == "time":
@@ -120,7 +121,7 @@ def _typed_cells(column: pd.Series, role: str) -> pa.Array | pa.ChunkedArray:
     codes, distinct = factorize(column)
     gap = [""] if (codes < 0).any() else []  # which comes last, as its code is -1
     texts = pa.array([*map(cell_text, as_index(distinct, role)), *gap])
-    return pa.DictionaryArray.from_arrays(codes % len(texts), texts)
+    return pa.chunked_array([pa.DictionaryArray.from_arrays(codes % len(texts), texts)])
 
 
 def typed_entries(

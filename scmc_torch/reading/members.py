@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from scmc_torch import limits
 from scmc_torch._internal.display import unguard_formula
-from scmc_torch.data.columns import find_column, plain_name, role_of
+from scmc_torch.data.columns import find_column, first_named, plain_name, role_of
 from scmc_torch.data.ids import factorize
 from scmc_torch.errors import LimitError, warn
 from scmc_torch.reading.cells import MISSING, Cells, read_ids
@@ -61,8 +61,8 @@ def names_members(name: str, role: str) -> bool:
 
 def are_group_names(keys: list[Any], role: str) -> bool:
     """Whether the keys of some lists name groups, and not columns such as `group` and `user`."""
-    n_of_members = sum(names_members(str(key), role) for key in keys)
-    return not n_of_members or not (any(map(names_group, keys)) or n_of_members == len(keys) > 1)
+    has_members = first_named(keys, [rf"(?:{role}|member)(?:s|id|\d+)?"]) is not None
+    return not has_members or not any(names_group(key) or key in ("name", "id") for key in keys)
 
 
 def find_member_columns(names: Sequence[str], role: str, taken: Sequence[int]) -> Shape | None:

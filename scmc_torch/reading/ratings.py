@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import torch
 
 from scmc_torch._internal.checks import check_choice
 from scmc_torch.data.advice import advising, as_keyword
@@ -29,8 +30,7 @@ from scmc_torch.reading.source import FileLike, Source, load_source
 from scmc_torch.reading.table import Dialect, Record, decode, open_table
 from scmc_torch.reading.wide import wide_entries
 
-_STRIDE = 2**16
-_LARGE = 2**22
+_LARGE = 2**22  # ratings; below it, as a judgement, there is too little memory to give back
 _PASSED_ON = {"scale", "repeats", "user_ids", "item_ids", "user_features", "item_features"}
 
 
@@ -90,17 +90,6 @@ def features_for(given: Any, ids: Ids) -> Any:
     return given(ids) if callable(given) else given
 
 
-def _renumber(codes: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """`positions[codes]`, in place where possible: fresh memory is what reading spends most on."""
-    if (positions == np.arange(len(positions))).all():
-        return codes
-    codes = np.require(codes, requirements="W")
-    positions = positions.astype(np.int32)
-    for start in range(0, len(codes), _STRIDE):
-        codes[start : start + _STRIDE] = positions.take(codes[start : start + _STRIDE])
-    return codes
-
-
 def _release_memory(n_ratings: int) -> None:
     """Arrow keeps what it has freed, which after a large file would add to the peak of a fit."""
     if n_ratings > _LARGE:
@@ -146,7 +135,8 @@ def read_recorded(path: FileLike, **keywords: Any) -> tuple[Ratings, Record]:
     indices = []
     for role, (found, codes) in (("user", entries.users), ("item", entries.items)):
         ids, positions = Ids.encode(found, role, keywords.get(f"{role}_ids"))
-        indices.append(_renumber(codes, positions.numpy()))
+        is_in_order = positions.equal(torch.arange(len(positions), device="cpu"))
+        indices.append(codes if is_in_order else positions.int().numpy()[codes])
         features = keywords.get(f"{role}_features")
         if features is None and is_movielens:
             features = movielens_source(path, role, required=False)

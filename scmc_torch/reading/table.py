@@ -66,9 +66,6 @@ class Record:
         for role in filter(found.__contains__, (*ROLES, "time")):
             self.facts[f"{role} column"] = names[found[role]] or found[role]
 
-    def note_decimal(self, mark: str) -> None:
-        self.facts["decimal mark"] = "comma" if mark == "," else "point"
-
 
 class Table:
     """UTF-8 text with a known separator. Decisions rest on `sample`, its first rows."""
@@ -126,7 +123,7 @@ class Table:
         if self.is_converted:
             return 0
         grid = self.sample
-        numbers = grid.head(_TOP_ROWS).count_matches(NUMBER)
+        numbers = grid.keep(np.arange(len(grid)) < _TOP_ROWS).count_matches(NUMBER)
         best = 0
         found = None
         for index in range(min(len(grid), _TOP_ROWS)):
@@ -141,7 +138,7 @@ class Table:
     def first_row(self, least: int) -> int:
         """The first row that is not a title or a comment, where no header marks the spot."""
         grid = self.sample
-        numbers = grid.head(_TOP_ROWS).count_matches(NUMBER)
+        numbers = grid.keep(np.arange(len(grid)) < _TOP_ROWS).count_matches(NUMBER)
         usual = min(least, int(np.median(grid.filled[-_TOP_ROWS:])))
         for index in range(min(len(grid) - 1, _TOP_ROWS)):
             row = grid.row(index)

@@ -186,7 +186,7 @@ def _read_values(table: Table, grid: Grid, rated: np.ndarray, choices: Choices) 
         is_hopeless = numbers.bad[places == first].mean() > 0.5
         cure = f"; if the column holds no ratings, set {skip}" if is_hopeless else ""
         raise numbers.refusal(cells, table.decimal, choices.missing, cure)
-    table.record.note_decimal(numbers.decimal)
+    table.record.facts["decimal mark"] = "comma" if numbers.decimal == "," else "point"
     return numbers.values
 
 

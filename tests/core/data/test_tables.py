@@ -258,6 +258,7 @@ LONG = pd.DataFrame({"group": [7, 7, 8, 8], "user": [1, 2, 3, 4]})
         (LONG.groupby("group")["user"].agg(list), [7, 8]),
         (LONG.assign(group=0, item=[5, 5, 6, 6]), [0, 0]),
         ({7: [1, 2], "Lee": [3, 4]}, [7, "Lee"]),
+        ({"family": [1, 2], "guests": [3, 4]}, ["family", "guests"]),
         (pd.DataFrame([[1, 2], [3, 4]], ["Roy", "Lee"]), ["Roy", "Lee"]),
         (pl.DataFrame({"Table 1": [1, 2], "Table 2": [3, 4]}), ["Table 1", "Table 2"]),
         (pl.DataFrame({"a": [1, 3], "b": [2, 4]}), None),
@@ -277,6 +278,8 @@ def test_a_bad_row_of_a_frame_keeps_its_place():
     assert predictor().problems(frame, [0] * 4, include_rated=True).tolist() == problems
     with pytest.raises(UnknownIdError, match="999"):
         predictor().predict(frame[:1], [0])
+    with pytest.raises(InputError, match="user id number 2 is missing"):
+        predictor().recommend_many(pl.DataFrame({"group": 7, "user": [1, None]}))
     with pytest.raises(InputError, match="two groups are called 'x'"):
         KnownGroups.from_ids(pl.DataFrame({"group": "x", "user1": [1, 2], "user2": 3}), RATINGS, 2)
 

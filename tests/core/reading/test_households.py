@@ -97,6 +97,11 @@ def test_a_bad_file_is_refused(text, message):
         read(text)
 
 
+def test_a_gap_that_names_a_group_is_announced():
+    with pytest.warns(ScmcWarning, match="line 3.*a mark for a gap"):
+        assert read("group,user\na,ann\nn/a,ben") == {"a": ["ann"], "n/a": ["ben"]}
+
+
 def test_a_huge_group_is_refused():
     with pytest.raises(LimitError, match="100 users"):
         read("group,user\n" + "".join(f"a,{user}\n" for user in range(101)))
