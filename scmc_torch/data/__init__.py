@@ -7,6 +7,7 @@ from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings, check_ratings, check_varied
 from scmc_torch.data.selection import collected, in_blocks, select, spaced
 from scmc_torch.data.titles import align_titles
+from scmc_torch.data.worded import likes_as_numbers
 
 __all__ = [
     "Groups",
@@ -20,6 +21,7 @@ __all__ = [
     "entry_keys",
     "find_keys",
     "in_blocks",
+    "likes_as_numbers",
     "select",
     "shell_word",
     "spaced",

@@ -64,6 +64,7 @@ _RANKS = {
         "score stars star rate grade overall bewertung valoracion calificacion voto",
         "vote",  # Amazon's reviews have it beside `overall`
         "value weight mark points preference note nota",
+        "like liked isliked thumb thumbs thumbsup",
     ),
 }
 _EVENT = "(?:rating|rated|review|reviewed|vote|event|interaction)"

@@ -25,7 +25,7 @@ from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.plausibility import doubt_roles, find_odd_columns, is_summary
 from scmc_torch.data.tables import has_labels, indexed_by, with_labels
 from scmc_torch.data.times import read_times
-from scmc_torch.data.worded import bare_numbers, matches
+from scmc_torch.data.worded import LIKE_OR_DISLIKE, bare_numbers, likes_as_numbers, matches
 from scmc_torch.errors import InputError, warn
 
 _SAMPLE_ROWS = 3000
@@ -40,7 +40,10 @@ def _as_numbers(cells: np.ndarray, missing: MissingCodes, labels: Any = None) ->
     codes, distinct = pd.factorize(flat.iloc[worded].astype(str).str.strip())
     texts = pa.array(distinct, pa.large_utf8())
     is_code = missing.among(texts)
-    bare = pd.to_numeric(bare_numbers(texts).to_pandas(), errors="coerce")
+    bare = bare_numbers(texts)
+    if np.isin(values[~np.isnan(values)], (0, 1)).all():
+        bare = likes_as_numbers(bare)
+    bare = pd.to_numeric(bare.to_pandas(), errors="coerce")
     numbers = np.where(is_code, np.nan, bare.to_numpy(np.float64, na_value=np.nan))
     unread = np.isnan(numbers) & ~is_code
     if unread.any():
@@ -96,7 +99,7 @@ def _holds_ids(column: pd.Series, missing: MissingCodes) -> bool:
     if role_of(name) in ROLES[:2] or name == "id" or is_bookkeeping(name):
         return bool(column.is_unique or column.dtype.kind == "O")
     texts = bare_numbers(pa.array(list(map(str, column.head(_SAMPLE_ROWS)))))
-    are_ratings = matches(texts, r"[-+.\de]+|True|False") | missing.among(texts)
+    are_ratings = matches(texts, rf"[-+.\de]+|{LIKE_OR_DISLIKE}") | missing.among(texts)
     return bool(len(column) > 1 and column.is_unique and not are_ratings.any())
 
 

@@ -22,6 +22,11 @@ _DRAWN = rf"(?:(?:{_STAR} ?)+½?|½)[☆ ]*|\*{{1,10}}"  # ★★★½☆
 WORDED_RATING = "|".join([_WITH_UNIT, _FRACTION, _WITH_LABEL, _AND_A_HALF, _DRAWN])
 """A pattern for Arrow, whose syntax differs from that of `re`."""
 
+_TONE = r"[\x{1f3fb}-\x{1f3ff}\x{fe0f}]*"
+_LIKE = rf"(?i:true|t|yes|y|liked?|(?:thumbs?[ _-]?)?up|👍{_TONE})"
+_DISLIKE = rf"(?i:false|f|no|n|disliked?|(?:thumbs?[ _-]?)?down|👎{_TONE})"
+LIKE_OR_DISLIKE = f"{_LIKE}|{_DISLIKE}"
+
 
 def mask(flags: pa.Array) -> np.ndarray:
     return np.asarray(flags.fill_null(False) if flags.null_count else flags, dtype=bool)
@@ -51,6 +56,22 @@ def _numerators(texts: pa.Array) -> pa.Array:
     if len(parts.field("top").unique()) != 1:
         return texts
     return pc.replace_substring_regex(texts, f"^{_FRACTION}$", r"\1")
+
+
+def likes_as_numbers(texts: pa.Array) -> pa.Array:
+    """`True`, `yes`, `like` and 👍 as 1, and their opposites as 0, unless other numbers occur.
+
+    Among stars, a "no" is more likely to mean "not seen".
+    """
+    if (matches(texts, _NUMBER) & ~matches(texts, r"[01](?:[.,]0+)?")).any():
+        return texts
+    texts = pc.replace_substring_regex(texts, f"^{_LIKE}$", "1")
+    return pc.replace_substring_regex(texts, f"^{_DISLIKE}$", "0")
+
+
+def mostly_likes(cells: pa.Array) -> bool:
+    """Whether likes and dislikes outnumber the numbers, and so are the ratings of a table."""
+    return bool(matches(cells, LIKE_OR_DISLIKE).sum() > matches(cells, _NUMBER).sum())
 
 
 def bare_numbers(texts: pa.Array) -> pa.Array:

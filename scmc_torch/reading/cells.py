@@ -13,7 +13,14 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
 from scmc_torch.data.ids import PLAIN_INTEGER, composed, look_alike, warn_of_lost_digits
 from scmc_torch.data.missing import MISSING, MissingCodes
-from scmc_torch.data.worded import GROUPED_DIGITS, NUMBER, WORDED_RATING, bare_numbers, numbers_with
+from scmc_torch.data.worded import (
+    GROUPED_DIGITS,
+    NUMBER,
+    WORDED_RATING,
+    bare_numbers,
+    likes_as_numbers,
+    numbers_with,
+)
 from scmc_torch.errors import ReadError, warn
 from scmc_torch.reading.grid import mask, matches, trim
 
@@ -192,7 +199,7 @@ def read_numbers(cells: Cells, decimal: str | None, missing: MissingCodes | None
         return plain
     texts, codes = cells.distinct()
     stated = (missing or MissingCodes()).among(texts)
-    texts = texts if missing is None else bare_numbers(texts)
+    texts = texts if missing is None else likes_as_numbers(bare_numbers(texts))
     if not mask(pc.string_is_ascii(texts)).all():
         for written, meant in _LOOK_ALIKES.items():
             texts = pc.replace_substring(texts, written, meant)

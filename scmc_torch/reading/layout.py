@@ -22,7 +22,7 @@ from scmc_torch.data.columns import (
 )
 from scmc_torch.data.plausibility import is_attribute, is_occasion
 from scmc_torch.data.times import DATE
-from scmc_torch.data.worded import WORDED_RATING
+from scmc_torch.data.worded import LIKE_OR_DISLIKE, WORDED_RATING, mostly_likes
 from scmc_torch.errors import ReadError, warn
 from scmc_torch.reading.cells import MISSING, NUMBER, RATING_CELL
 from scmc_torch.reading.choices import Choices
@@ -103,6 +103,8 @@ def _place_header(table: Table, given: Given, layout: str | None) -> None:
     may_be_a_rating = 2 < len(row) < 5 and _is_number(row[2]) and not _is_number(row[1])
     corner &= not may_be_a_rating  # as `user,item,4` is
     worded = matches(grid.keep(np.arange(len(grid)) == top).cells, WORDED_RATING)
+    if 2 < len(row) < 5 and mostly_likes(below.column(2)) and not mostly_likes(below.column(1)):
+        worded |= matches(grid.keep(np.arange(len(grid)) == top).cells, LIKE_OR_DISLIKE)
     has_header = corner or not (any(map(_is_number, row)) or worded[2:3].any())
     has_header |= layout == "wide" and not _is_row_of_ratings(row)
     if row == ["0", "1", "2"] and not has_header:
@@ -238,6 +240,8 @@ def _looks_wide(table: Table, axis: int) -> bool:
     is_worded = is_gap = np.zeros(len(is_number), bool)
     if not is_number[np.isin(grid.places, others)].all():
         is_worded = matches(grid.cells, WORDED_RATING)
+        if mostly_likes(grid.cells.filter(np.isin(grid.places, others))):
+            is_worded |= matches(grid.cells, LIKE_OR_DISLIKE)
         is_gap = matches(grid.cells, MISSING)
         is_gap = is_gap | _placeholders(grid, ~(is_number | is_worded | is_gap))
     n_ratings = np.bincount(grid.places[is_number | is_worded], minlength=len(names))

@@ -15,6 +15,7 @@ from scmc_torch.data.advice import option
 from scmc_torch.data.columns import is_bookkeeping, is_time_name, listed, locate_column, role_of
 from scmc_torch.data.plausibility import find_odd_columns, is_attribute, is_occasion, is_summary
 from scmc_torch.data.times import DATE
+from scmc_torch.data.worded import LIKE_OR_DISLIKE, mostly_likes
 from scmc_torch.errors import ReadError, warn
 from scmc_torch.reading.cells import RATING_CELL, Cells, read_ids, read_numbers
 from scmc_torch.reading.choices import Choices, Entries
@@ -99,6 +100,8 @@ def _text_columns(table: Table, grid: Grid, kept: np.ndarray, choices: Choices) 
     places = grid.places[odd]
     worded = matches(texts, rf"(?s).*[\pL\p{{Sc}}].*|{DATE}|\d+:\d\d.*")
     worded &= ~matches(texts, RATING_CELL) & ~choices.missing.among(texts)
+    if mostly_likes(grid.cells.filter(kept[grid.places])):
+        worded &= ~matches(texts, LIKE_OR_DISLIKE)
     filled = np.bincount(grid.places, minlength=n_columns)
     only_words = kept & (filled > 0) & (np.bincount(places[worded], minlength=n_columns) == filled)
     # A word that also stands among ratings, such as "Not seen", marks an item that nobody rated.

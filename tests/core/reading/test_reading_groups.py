@@ -57,6 +57,11 @@ def test_bundles(text):
     assert read(text, bundles=True) == ([["x", "y"]], ["a"])
 
 
+def test_each_groups_items_as_recommend_writes_them():
+    text = "group,item,lower\nRoy,Up,1\nRoy,It,2\nLee,Up,3\n"
+    assert read(text, bundles=True, user="group") == ([["Up"], ["It"], ["Up"]], ["Roy", "Roy", "Lee"])
+
+
 def test_our_own_output_reads_back():
     users = ["=1+1", "'=x", "'y", "-5", "@a", 'b,"c"']
     frame = pd.DataFrame({"group": 0, "user": users, "item": "+x", "lower": -1.5})

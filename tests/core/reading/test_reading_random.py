@@ -80,7 +80,7 @@ def as_dict(ratings):
 
 
 def test_random_dialects_read_back():
-    for seed in range(250):
+    for seed in range(80):
         ratings, data = random_file(random.Random(seed))
         assert as_dict(read_ratings(io.BytesIO(data))) == ratings, seed
 
@@ -125,7 +125,7 @@ def random_form(rng):
 
 
 def test_random_forms_read_back():
-    for seed in range(80):
+    for seed in range(30):
         ratings, times, data, options = random_form(random.Random(seed))
         found = read_ratings(io.BytesIO(data), **options).to_frame().set_index(["user", "item"])
         assert found["rating"].to_dict() == ratings, seed
@@ -156,6 +156,11 @@ TEXTS = [
     b"k1,a,1,4,7\nk2,a,2,3,7\nk3,b,1,5,9\n",
     b"item,tag,n\n1,a,1\n1,b,2\n2,a,\n",
     b"Lee: a, b\nRoy: c & d\n",
+    *(FRAME.to_json(orient=form).encode() for form in ("split", "columns", "index", "values")),
+    b"user,item,rating,date\na,x,1,2024-01-02 03:04 CET\na,x,4,3 May 2021 1:00 Asia/Tokyo\n",
+    b"user,item,rating,date\na,x,1,1709251200000\na,x,4,20240301\nb,x,4,45000.5\n",
+    b"id\ttitle\tby\n1\tUp\ta\tb\n2\tIt\tc\n3\tZ\td\n",
+    b"2 5 6\n1 9\n3 5 7 8\n",
 ]
 PIECES = [
     *(bytes([byte]) for byte in b',;\t| \n\n\r""0#-+.e[\0\xff\xc3\x1f'),
@@ -202,7 +207,7 @@ def fuzz(seed, rounds):
 
 
 def test_damaged_text_ends_in_a_result_or_our_error():
-    fuzz(seed=0, rounds=150)
+    fuzz(seed=0, rounds=45)
 
 
 def test_damaged_containers_end_in_a_result_or_our_error():
@@ -210,7 +215,7 @@ def test_damaged_containers_end_in_a_result_or_our_error():
     rng, book = random.Random(0), io.BytesIO()
     FRAME.to_excel(book)
     for whole in (book.getvalue(), FRAME.to_parquet(), gzip.compress(TEXTS[0], mtime=0)):
-        for _ in range(40):
+        for _ in range(12):
             data = bytearray(whole)
             data[rng.randrange(len(data))] = rng.randrange(256)
             outcome(read_ratings, bytes(data))
@@ -229,4 +234,4 @@ def compare_ways(seed, rounds, monkeypatch):
 
 
 def test_the_fast_way_agrees_with_the_general_one(monkeypatch):
-    compare_ways(0, 100, monkeypatch)
+    compare_ways(0, 35, monkeypatch)

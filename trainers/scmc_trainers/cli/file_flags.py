@@ -31,6 +31,9 @@ _OTHER_FILES = (
     "item-features",
     "titles",
     "groups",
+    "queries",
+    "own-exclude",
+    "own-candidates",
     "assigned",
     "test-weights",
     "truth",
@@ -135,11 +138,13 @@ class OtherFiles:
         known = {"known_ids": ids, "bundles": ids.role == "item"}
         return dict(self._read(read_households, _GROUP_OPTIONS, flag, path, **known))
 
-    def read_queries(self, path: str, bundles: bool, dialect: "Dialect") -> tuple[Any, Any]:
-        """The members and the items of `predict --groups FILE`, which the usual flags describe."""
+    def read_queries(
+        self, path: str, bundles: bool, dialect: "Dialect", flag: str = "groups"
+    ) -> tuple[Any, Any]:
+        """The members and the items of `predict --FLAG FILE`, which the usual flags describe."""
         from scmc_torch import read_groups
 
-        settings = self._settings("groups", (*_TABLE_OPTIONS, "user", "item"))
+        settings = self._settings(flag, (*_TABLE_OPTIONS, "user", "item"))
         return read_groups(path, bundles=bundles, **dialect.keywords() | settings)
 
     def read_predictions(self, path: str, column: str | None) -> "Ratings":
