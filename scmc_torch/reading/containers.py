@@ -40,8 +40,8 @@ def cell_text(value: Any) -> str | None:
     if pd.api.types.is_list_like(value):
         parts = [text for part in value if (text := cell_text(part)) is not None]
         return "|".join(quoted(part) if re.search(r'[,;|"]', part) else part for part in parts)
-    text = value if isinstance(value, str | float) else as_id(value)
-    return None if pd.isna(value) else str(text).encode(errors="replace").decode()
+    plain = value if isinstance(value, str | float) else as_id(value)
+    return None if pd.isna(value) else str(plain).encode(errors="replace").decode()
 
 
 def quoted(text: str) -> str:

@@ -48,4 +48,4 @@ def read_predictions(path: FileLike, **keywords: Any) -> Ratings:
     if keywords.get("rating") is None and keywords.get("layout") != "wide":
         keywords["rating"] = _find_column(source, keywords)
     defaults: dict[str, Any] = {"missing": [], "time": False, "scale": None}
-    return read_ratings(source, **defaults | keywords)  # type: ignore[arg-type]
+    return read_ratings(source, **defaults | keywords)

@@ -75,9 +75,10 @@ def _read_entries(source: Source, dialect: Dialect, choices: Choices) -> tuple[E
 
 
 def _first_rating(entries: Entries, name: str) -> dict[str, Any]:
-    first = int(np.isnan(entries.values).argmin())
-    if np.isnan(entries.values[first]):
+    known = ~np.isnan(entries.values)
+    if not known.any():
         raise ReadError(f"{name} has no ratings")
+    first = int(known.argmax())
     user, item = (ids[codes[first]] for ids, codes in (entries.users, entries.items))
     return {"user": user, "item": item, "rating": float(entries.values[first])}
 

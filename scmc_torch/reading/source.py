@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -24,7 +24,7 @@ from scmc_torch.data.columns import listed
 from scmc_torch.data.tables import as_frame, is_frame, with_labels
 from scmc_torch.errors import InputError, LimitError, ReadError
 
-FileLike = str | os.PathLike[str] | IO[Any] | pd.DataFrame
+FileLike: TypeAlias = str | os.PathLike[str] | IO[Any] | pd.DataFrame
 
 _CHUNK = 4 * 2**20
 _MAGIC = {

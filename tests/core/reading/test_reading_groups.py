@@ -59,7 +59,10 @@ def test_bundles(text):
 
 def test_each_groups_items_as_recommend_writes_them():
     text = "group,item,lower\nRoy,Up,1\nRoy,It,2\nLee,Up,3\n"
-    assert read(text, bundles=True, user="group") == ([["Up"], ["It"], ["Up"]], ["Roy", "Roy", "Lee"])
+    assert read(text, bundles=True, user="group") == (
+        [["Up"], ["It"], ["Up"]],
+        ["Roy", "Roy", "Lee"],
+    )
 
 
 def test_our_own_output_reads_back():
