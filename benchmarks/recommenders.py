@@ -1,4 +1,4 @@
-"""Small recommenders that owe nothing to the library. Each returns a matrix of predictions."""
+"""Small recommenders that owe nothing to the library. Most return a matrix of predictions."""
 
 import copy
 
@@ -27,6 +27,16 @@ def means(ratings, dims=(0, 1), prior=0.0):
         sums = ((values - predictions) * rated).sum(dim, keepdim=True)
         predictions += sums / (rated.sum(dim, keepdim=True) + prior).clamp(min=1)
     return predictions
+
+
+def shrunken_means(ratings, prior=3):
+    """Both means as a function of `(rows, cols)`, for matrices too large to hold."""
+    mean = ratings.values.mean()
+    rest = ratings.values - mean
+    items = ratings.cols.bincount(rest, ratings.shape[1]) / (ratings.item_counts + prior)
+    rest = rest - items[ratings.cols]
+    users = ratings.rows.bincount(rest, ratings.shape[0]) / (ratings.user_counts + prior)
+    return lambda rows, cols: mean + users[rows] + items[cols]
 
 
 def factorization(ratings, rank, penalty):

@@ -1,16 +1,18 @@
 """What the adapters of torch models share."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor, nn
 
 from scmc_torch._internal.checks import as_tensor, quote
+from scmc_torch.adapters.hooks import PassesHooks, rebound
 from scmc_torch.completer import model_device, owner
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import ModelError
 
-__all__ = ["Adapter", "check_callable"]
+__all__ = ["Adapter", "check_callable", "first_output"]
 
 
 def check_callable(model: object) -> None:
@@ -18,7 +20,12 @@ def check_callable(model: object) -> None:
         raise ModelError(f"expected a module, a method or a function, got {quote(model)}")
 
 
-class Adapter(nn.Module):
+def first_output(output: Any) -> Tensor:
+    output = output[0] if isinstance(output, tuple) and output else output
+    return output if isinstance(output, Tensor) else as_tensor(output, "the model's output")
+
+
+class Adapter(PassesHooks, nn.Module):
     """A completer round a model, which is trained, moved, saved and loaded along with it.
 
     Attributes:
@@ -34,9 +41,20 @@ class Adapter(nn.Module):
 
     def call(self, *inputs: Any) -> Tensor:
         """The model's output. Of several, such as an autoencoder's, the first."""
-        output = self._model[0](*inputs)
-        output = output[0] if isinstance(output, tuple) and output else output
-        return output if isinstance(output, Tensor) else as_tensor(output, "the model's output")
+        return first_output(self._model[0](*inputs))
+
+    def _holder(self) -> Any:
+        return self.module
+
+    def _ask(self, function: Callable[..., Any], rows: Tensor, cols: Tensor) -> Tensor:
+        return first_output(function(rows, cols))
+
+    def _around(self, holder: Any, ratings: Ratings) -> Self:
+        # The memo keeps the old model out of the copy.
+        result = copy.deepcopy(self, {id(self.module): None, id(self._model): None})
+        result.module = holder
+        result._model = (rebound(self._model[0], self.module, holder),)
+        return result
 
     def keep(self, name: str, tensor: Tensor) -> None:
         """Hold a copy of a tensor as a buffer, on the model's device."""

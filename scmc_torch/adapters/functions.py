@@ -1,7 +1,8 @@
 """Adapters for models outside torch, which know users and items by their raw ids."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from scmc_torch._internal.checks import quote
 from scmc_torch.adapters.base import check_callable
+from scmc_torch.adapters.hooks import PassesHooks, rebound
 from scmc_torch.completer import as_column
 from scmc_torch.data.ratings import Ratings, check_ratings
 from scmc_torch.errors import InputError, ModelError, warn
@@ -17,9 +19,10 @@ from scmc_torch.registry import one_line
 __all__ = ["FromFrame", "FromIds"]
 
 _MANY_USERS = 30
+"""Equal predictions for so many users and items are no accident. The number is a judgement."""
 
 
-class ByIds:
+class ByIds(PassesHooks):
     """Turns indices into the ids of some `Ratings`, of which it keeps no rating."""
 
     def __init__(self, ratings: Ratings) -> None:
@@ -41,11 +44,25 @@ class ByIds:
         users, items = (cols, rows) if self.transposed else (rows, cols)
         return {"user": users.cpu(), "item": items.cpu()}
 
-    def _predict(self, rows: Tensor, cols: Tensor) -> Any:
+    def _function(self) -> Callable[..., Any]:
         raise NotImplementedError
 
+    def _holder(self) -> Any:
+        return getattr(self._function(), "__self__", self._function())
+
+    def _grown(self, ratings: Ratings) -> Self:
+        """A copy that knows the ids of `ratings`. A newcomer's features are missing."""
+        result = copy.copy(self)
+        result.ids = {ids.role: ids for ids in (ratings.user_ids, ratings.item_ids)}
+        result.features = {
+            role: table.reset_index(drop=True).reindex(range(len(result.ids[role])))
+            for role, table in self.features.items()
+            if table is not None
+        }
+        return result
+
     def __call__(self, rows: Tensor, cols: Tensor) -> Tensor:
-        predictions = as_column(self._predict(rows, cols), len(rows))
+        predictions = as_column(self._ask(self._function(), rows, cols), len(rows))
         if not self._was_checked and min(len(rows.unique()), len(cols.unique())) >= _MANY_USERS:
             self._was_checked = True
             # Surprise, for one, answers an id that it does not know with the overall mean.
@@ -81,12 +98,20 @@ class FromIds(ByIds):
         self.function = function
         self.one_at_a_time = one_at_a_time
 
-    def _predict(self, rows: Tensor, cols: Tensor) -> Any:
+    def _function(self) -> Callable[..., Any]:
+        return self.function
+
+    def _around(self, holder: Any, ratings: Ratings) -> Self:
+        result = self._grown(ratings)
+        result.function = rebound(self.function, self._holder(), holder)
+        return result
+
+    def _ask(self, function: Callable[..., Any], rows: Tensor, cols: Tensor) -> Any:
         users, items = (self.ids[role].take(at) for role, at in self._indices(rows, cols).items())
         if self.one_at_a_time:
-            return np.array(list(map(self.function, users.tolist(), items.tolist())))
+            return np.array(list(map(function, users.tolist(), items.tolist())))
         try:
-            return self.function(users, items)
+            return function(users, items)
         except TypeError as error:
             raise ModelError(
                 f"FromIds gives its function two NumPy arrays of ids, and it gave "
@@ -122,6 +147,8 @@ class FromFrame(ByIds):
         1     1     0    90
     """
 
+    n_inputs = 1
+
     def __init__(
         self,
         model: Any,
@@ -136,10 +163,9 @@ class FromFrame(ByIds):
         check_callable(getattr(model, "predict", model))
         self.model = model
         self.columns = None if columns is None else list(columns)
-        self.tables = {
-            "user": self._table("user", user, categorical),
-            "item": self._table("item", item, categorical),
-        }
+        self.id_columns = {"user": user, "item": item}
+        self.categorical = categorical
+        self.tables = self._tables()
         names = pd.Index([name for table in self.tables.values() for name in table])
         if not names.is_unique:
             raise InputError(f"two columns are called {quote(names[names.duplicated()][0])}")
@@ -148,11 +174,14 @@ class FromFrame(ByIds):
                 f"unknown column {quote(unknown[0])}; choose from {quote(list(names))}"
             )
 
-    def _table(self, role: str, id_column: str, categorical: bool) -> pd.DataFrame:
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {role: self._table(role, self.categorical) for role in self.id_columns}
+
+    def _table(self, role: str, categorical: bool) -> pd.DataFrame:
         """A row for each user or item, in the order of the indices."""
-        ids = pd.Series(self.ids[role].index, name=id_column)
+        ids = pd.Series(self.ids[role].index, name=self.id_columns[role])
         parts = [ids.astype("category") if categorical else ids]
-        if (features := self.features[role]) is not None:
+        if (features := self.features.get(role)) is not None:
             text = features.select_dtypes(["object", "string"]).columns if categorical else []
             parts.append(features.reset_index(drop=True).astype(dict.fromkeys(text, "category")))
         return pd.concat(parts, axis=1)
@@ -169,5 +198,15 @@ class FromFrame(ByIds):
             return frame[trained_on]
         return frame if self.columns is None else frame[self.columns]
 
-    def _predict(self, rows: Tensor, cols: Tensor) -> Any:
-        return getattr(self.model, "predict", self.model)(self.frame(rows, cols))
+    def _function(self) -> Callable[..., Any]:
+        function: Callable[..., Any] = getattr(self.model, "predict", self.model)
+        return function
+
+    def _ask(self, function: Callable[..., Any], rows: Tensor, cols: Tensor) -> Any:
+        return function(self.frame(rows, cols))
+
+    def _around(self, holder: Any, ratings: Ratings) -> Self:
+        result = self._grown(ratings)
+        result.model = rebound(self.model, self._holder(), holder)
+        result.tables = result._tables()
+        return result

@@ -1,13 +1,15 @@
 """Adapters for models that take something other than `(rows, cols)`."""
 
+import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from scmc_torch._internal.checks import as_tensor, check_count, quote
-from scmc_torch.adapters.base import Adapter
+from scmc_torch.adapters.base import Adapter, first_output
 from scmc_torch.data.ratings import Ratings, check_ratings
 from scmc_torch.errors import InputError, ModelError
 
@@ -23,7 +25,26 @@ def _table(data: Any, name: str) -> Tensor:
     return table.to(torch.get_default_dtype()) if is_foreign_float else table
 
 
-class FromFields(Adapter):
+class _FromInputs(Adapter):
+    """A model of one argument. Its buffers named for a role have a row for each user or item."""
+
+    n_inputs = 1
+
+    def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return self._ask(self._model[0], rows, cols)
+
+    def _around(self, holder: Any, ratings: Ratings) -> Self:
+        for role, size in zip(("user", "item"), ratings.shape, strict=True):
+            for name, table in self.named_buffers(recurse=False):
+                if name.startswith(role) and len(table) < size:
+                    raise ModelError(
+                        f"{type(self).__name__} knows the features of {len(table):,} {role}s, but "
+                        f"there are now {size:,}; build it with rows for the {role}s to come"
+                    )
+        return super()._around(holder, ratings)
+
+
+class FromFields(_FromInputs):
     """A model of one `[n, fields]` tensor, as in torchfm.
 
     The fields are the user's index, the item's index, the user's fields and the item's fields.
@@ -52,16 +73,16 @@ class FromFields(Adapter):
             else:
                 self.keep(name, _table(fields, name))
 
-    def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
+    def _ask(self, function: Callable[..., Any], rows: Tensor, cols: Tensor) -> Tensor:
         fields = [rows, cols]
         if self.user_fields is not None:
             fields.append(self.user_fields[rows])
         if self.item_fields is not None:
             fields.append(self.item_fields[cols])
-        return self.call(torch.column_stack(fields))
+        return first_output(function(torch.column_stack(fields)))
 
 
-class FromFeatures(Adapter):
+class FromFeatures(_FromInputs):
     """A model of a dict of features, as in torch-rechub.
 
     Args:
@@ -104,16 +125,16 @@ class FromFeatures(Adapter):
         if repeated := [key for key in keys if keys.count(key) > 1]:
             raise InputError(f"two features are called {quote(repeated[0])}")
 
-    def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
+    def _ask(self, function: Callable[..., Any], rows: Tensor, cols: Tensor) -> Tensor:
         features = {}
         for role, indices in (("user", rows), ("item", cols)):
             features[self.index_keys[role]] = indices
             for number, key in enumerate(self.feature_keys[role]):
                 features[key] = getattr(self, f"{role}_feature_{number}")[indices]
-        return self.call(features)
+        return first_output(function(features))
 
 
-class FromRows(Adapter):
+class FromRows(_FromInputs):
     """A model that scores every item for a user. A call asks about each distinct user once.
 
     Args:
@@ -160,6 +181,25 @@ class FromRows(Adapter):
             self._keep_ratings(ratings)
         super().absorb(ratings)
 
+    def _hook(self, name: str) -> Any:
+        hook = super()._hook(name)
+        if hook is None and name == "fold_in" and self.n_items is not None:
+            return partial(self._fold_in, self._feed_only)
+        return hook
+
+    def _feed_only(self, ratings: Ratings, rows: Tensor, cols: Tensor) -> Any:
+        """A model of a user's ratings needs no hook of its own for new users, only their rows."""
+        if ratings.shape[1] != self.n_items:
+            raise ModelError("to take in new items, the model inside FromRows needs a fold_in")
+        return self._model[0]
+
+    def _around(self, holder: Any, ratings: Ratings) -> Self:
+        is_same = holder is self._model[0]
+        result = copy.deepcopy(self) if is_same else super()._around(holder, ratings)
+        if result.n_items is not None:
+            result._keep_ratings(ratings)
+        return result
+
     def _input(self, users: Tensor) -> Tensor:
         if self.n_items is None:
             return users
@@ -172,17 +212,18 @@ class FromRows(Adapter):
         dense[position, self.rated_cols[at]] = self.rated_values[at]
         return dense
 
-    def _scores(self, users: Tensor) -> Tensor:
-        scores = self.call(self._input(users))
+    def _scores(self, function: Callable[..., Any], users: Tensor) -> Tensor:
+        scores = first_output(function(self._input(users)))
         scores = scores[None] if len(users) == 1 and scores.ndim == 1 else scores  # squeezed
-        if scores.ndim != 2 or len(scores) != len(users):
+        is_hook = function is not self._model[0]  # which may give several numbers for an entry
+        if scores.ndim not in (2, 2 + is_hook) or len(scores) != len(users):
             raise ModelError(
                 f"the model must return shape [{len(users)}, n_items] for {len(users)} users, "
                 f"got {list(scores.shape)}"
             )
         return scores.to(users.device)
 
-    def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
+    def _ask(self, function: Callable[..., Any], rows: Tensor, cols: Tensor) -> Tensor:
         if not len(rows):
             return rows.float()
         users, position = rows.unique(return_inverse=True)
@@ -191,6 +232,6 @@ class FromRows(Adapter):
         picked = []
         blocks = zip(users.split(self.users_at_once), order.split(block_sizes), strict=True)
         for block, entries in blocks:
-            scores = self._scores(block)
+            scores = self._scores(function, block)
             picked.append(scores[position[entries] % self.users_at_once, cols[entries]])
         return torch.cat(picked)[order.argsort()]

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from scmc_torch._internal.checks import as_tensor, quote
 from scmc_torch.adapters.base import Adapter
-from scmc_torch.completer import call_on_entries
+from scmc_torch.completer import Rescaled, call_on_entries
+from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError, ModelError
+from scmc_torch.rules.model_hooks import MAX_OWN_LEVELS
 
 __all__ = ["FromLogits", "FromUnitInterval"]
-
-MAX_LEVELS = 128
 
 
 class FromUnitInterval(Adapter):
@@ -46,6 +46,15 @@ class FromUnitInterval(Adapter):
         shares = shares.to(torch.promote_types(shares.dtype, torch.float32))
         return self.low + (self.high - self.low) * shares
 
+    def _holder(self) -> Any:
+        """The model's hooks work from 0 to 1, and this converts them."""
+        return (
+            None if self.module is None else Rescaled(self.module, self.low, self.high - self.low)
+        )
+
+    def _around(self, holder: Any, ratings: Ratings) -> Self:
+        return super()._around(holder.module, ratings)
+
 
 class FromLogits(Adapter):
     """A classifier over the levels of the ratings. It predicts their mean under its probabilities.
@@ -70,13 +79,17 @@ class FromLogits(Adapter):
         super().__init__(model)
         grid = as_tensor([] if levels is None else levels, "levels").cpu().double()
         steps = grid.flatten().diff()
-        is_grid = grid.ndim == 1 and 2 <= len(grid) <= MAX_LEVELS and grid.isfinite().all()
+        is_grid = grid.ndim == 1 and 2 <= len(grid) <= MAX_OWN_LEVELS and grid.isfinite().all()
         if not (is_grid and steps[0] > 0 and torch.allclose(steps, steps[0], rtol=1e-4)):
             raise InputError(
-                f"levels must be 2 to {MAX_LEVELS} evenly spaced, increasing ratings, "
+                f"levels must be 2 to {MAX_OWN_LEVELS} evenly spaced, increasing ratings, "
                 f"got {quote(levels)}"
             )
         self.keep("levels", grid.float())
+
+    def _hook(self, name: str) -> Any:
+        """The logits say all that the other hooks could."""
+        return super()._hook(name) if name == "fold_in" else None
 
     def predict_probabilities(self, rows: Tensor, cols: Tensor) -> Tensor:
         """`[n, L]` probabilities of the levels."""

@@ -2,10 +2,10 @@
 
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch.checks.findings import Finding
-from scmc_torch.checks.holdout_checks import check_shares, check_times
+from scmc_torch.checks.holdout_checks import check_overlap, check_shares, check_times
 from scmc_torch.checks.leaks import check_leak
 from scmc_torch.checks.pattern_checks import check_camps, check_evenness
-from scmc_torch.checks.value_checks import check_negatives, check_values
+from scmc_torch.checks.value_checks import check_centring, check_negatives, check_values
 from scmc_torch.completer import Model
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.splits.split import Split
@@ -32,8 +32,10 @@ def run_checks(
         check_evenness(split.ratings, unweighted),
         check_camps(split, unweighted),
         check_leak(model, split),
+        check_overlap(split, holdout),
         check_values(split),
         check_shares(split),
         check_times(split, holdout),
+        check_centring(split.ratings),
         check_negatives(split.ratings),
     )

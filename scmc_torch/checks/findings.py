@@ -15,7 +15,7 @@ class Finding(NamedTuple):
         check: Its name, as in `docs/checks.md`.
         outcome: `"passed"`; `"not run"`; `"doubt"`, which makes the guarantee approximate; or
             `"flaw"`, which voids it.
-        detail: Why it was not run, or else the clause for the guarantee's reasons.
+        detail: Why it was not run, the clause for the guarantee's reasons, or a remark on a pass.
     """
 
     check: str

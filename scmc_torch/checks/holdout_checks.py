@@ -11,7 +11,7 @@ from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import warn
 from scmc_torch.splits.split import Split
 
-__all__ = ["check_shares", "check_times", "unevenness"]
+__all__ = ["check_overlap", "check_shares", "check_times", "unevenness"]
 
 _SURE = 5.0
 """Standard errors, which chance exceeds about once in a million times."""
@@ -138,3 +138,12 @@ def check_times(split: Split, holdout: Ratings | None) -> Finding:
         return Finding("times", "not run", "the ratings have no times")
     doubts = time_doubts(split.train, holdout)
     return Finding("times", "doubt", doubts[0]) if doubts else Finding("times", "passed")
+
+
+def check_overlap(split: Split, holdout: Ratings | None) -> Finding:
+    """How many held-out ratings the split has left out, with a warning of its own."""
+    if holdout is None:
+        return Finding("overlap", "not run", "no holdout was given")
+    n_left_out = len(split.train) + len(holdout) - len(split.ratings)
+    detail = f"{n_left_out:,} repeated or unknown held-out ratings were left out"
+    return Finding("overlap", "passed", detail if n_left_out > 0 else "")

@@ -1,4 +1,4 @@
-"""Signs in the values that ratings were chosen for what they are, or were not given at all."""
+"""Signs in the values that ratings were chosen for what they are, altered or made up."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import warn
 from scmc_torch.splits.split import Split
 
-__all__ = ["check_negatives", "check_values"]
+__all__ = ["check_centring", "check_negatives", "check_values"]
 
 _BINS = 64
 """Distributions are compared at so many quantiles, which needs no sort of all the ratings."""
@@ -22,8 +22,15 @@ _DOUBT, _FLAW = 0.02, 0.1
 _FEWEST_EXPECTED = 20
 """Chance leaves out all but one of so many expected ratings less than once in ten million times."""
 _SAMPLE = 200_000
-"""A budget for the ratings that are sorted."""
-_ADVICE = "hold each rating out with the same chance, whatever its value"
+"""A budget of time: the ratings that give the bins, or the means."""
+_FEWEST_STRATA = 50
+"""Chance brings the dispersion of so many means under 0.4 less than once in 10,000 times."""
+
+
+def _alarm(check: str, clause: str, is_void: bool, advice: str) -> Finding:
+    result = "regions have no guarantee" if is_void else "coverage may be off"
+    warn(f"{clause}, so {result}; {advice}")
+    return Finding(check, "flaw" if is_void else "doubt", clause)
 
 
 class _Parts(NamedTuple):
@@ -71,16 +78,18 @@ def _lacked_end(parts: _Parts, low_only: bool) -> str | None:
     return None
 
 
-def _distance(bins: Tensor, held: Tensor, strata: Tensor) -> float:
-    """Kolmogorov's distance from held-out to training ratings of the same strata, if it is sure.
+def _lead(bins: Tensor, held: Tensor, strata: Tensor) -> Tensor:
+    """`[2]` how far the holdout's distribution function falls behind the training one, and leads.
 
-    With users as strata, a holdout that takes more from some users is not blamed for their tastes.
+    Each is 0 unless it is sure. Ratings are compared within their strata, so a holdout that takes
+    more from some users is not blamed for their tastes.
     """
     sizes = strata.bincount()[strata].double()
     shares = strata.bincount(held.double())[strata] / sizes
-    variances = shares * (1 - shares) * sizes / (sizes - 1).clamp(min=1)
-    excess = bins.bincount(held.double() - shares).cumsum(0).abs().max()
-    return float(excess / variances.sum()) if excess > _SURE * variances.sum().sqrt() else 0.0
+    variance = (shares * (1 - shares) * sizes / (sizes - 1).clamp(min=1)).sum()
+    excess = bins.bincount(held.double() - shares).cumsum(0)
+    extremes = torch.stack([-excess.min(), excess.max()])
+    return (extremes / variance).where(extremes > _SURE * variance.sqrt(), 0)
 
 
 def _surprises(parts: _Parts) -> Tensor:
@@ -93,17 +102,24 @@ def _surprises(parts: _Parts) -> Tensor:
 
 def _difference(parts: _Parts) -> tuple[float, str]:
     """The largest distance between the two parts that neither users nor items explain."""
-    found = []
-    for values, what in ((parts.values, "value"), (_surprises(parts), "distance from the means")):
-        bins = _bins(values)[0]
-        distance = min(_distance(bins, parts.held, side) for side in (parts.rows, parts.cols))
-        held, trained = (float(values[side].mean()) for side in (parts.held, ~parts.held))
-        clause = (
-            f"the holdout's ratings were chosen by their {what} (on average {held:.3g}, against "
-            f"{trained:.3g} in training)"
-        )
-        found.append((distance, clause))
-    return found[0] if found[0][0] > _FLAW else max(found)
+    surprises = _surprises(parts)
+    (higher, lower), (further, nearer) = (
+        torch.minimum(
+            *(_lead(bins, parts.held, side) for side in (parts.rows, parts.cols))
+        ).tolist()
+        for bins in (_bins(parts.values)[0], _bins(surprises)[0])
+    )
+    # A holdout that is a little more spread out does no harm. Scaling by the training ratings
+    # makes it so.
+    shift = abs(higher - lower)
+    spread = max(nearer, further if further > _FLAW else 0)
+    by_value = shift > _FLAW or shift >= spread
+    values, what = (parts.values, "value") if by_value else (surprises, "distance from the means")
+    held, trained = (float(values[side].mean()) for side in (parts.held, ~parts.held))
+    return max(shift, spread), (
+        f"the holdout's ratings were chosen by their {what} (on average {held:.3g}, against "
+        f"{trained:.3g} in training)"
+    )
 
 
 def check_values(split: Split) -> Finding:
@@ -119,37 +135,71 @@ def check_values(split: Split) -> Finding:
         distance, clause = _difference(parts)
     if distance <= _FLAW and (lacked := _lacked_end(parts, split.holdout_kind == "assigned")):
         distance, clause = 1.0, lacked
-    if distance > _FLAW:
-        warn(f"{clause}, so regions have no guarantee; {_ADVICE}")
-        return Finding("values", "flaw", clause)
-    if distance > _DOUBT:
-        warn(f"{clause}, so coverage may be off; {_ADVICE}")
-        return Finding("values", "doubt", clause)
-    return Finding("values", "passed")
+    if distance <= _DOUBT:
+        return Finding("values", "passed")
+    advice = "hold each rating out with the same chance, whatever its value"
+    return _alarm("values", clause, distance > _FLAW, advice)
+
+
+def _dispersion(values: Tensor, strata: Tensor) -> float:
+    """How much the strata's means vary, as a multiple of what chance would give. NaN if few.
+
+    Real users, and real items, give more than 1.
+    """
+    counts = strata.bincount()
+    sums = strata.bincount(values - values.mean())[counts > 1]
+    if len(sums) < _FEWEST_STRATA:
+        return math.nan
+    return float((sums.square() / counts[counts > 1]).mean() / values.var())
+
+
+def _sample(ratings: Ratings, strata: Tensor) -> tuple[Tensor, Tensor]:
+    """The values and the strata of all the ratings in some strata."""
+    stride = math.ceil(len(ratings) / _SAMPLE)
+    if stride == 1 or strata.max() < 2 * _FEWEST_STRATA * stride:
+        return ratings.values, strata
+    chosen = (torch.arange(int(strata.max()) + 1) % stride == 0)[strata]
+    return ratings.values[chosen], strata[chosen]
+
+
+def check_centring(ratings: Ratings) -> Finding:
+    """Whether each user's ratings, or each item's, were centred with the set-aside ones among them.
+
+    A set-aside rating has then helped to choose its own units, and a missing one has not.
+    """
+    if ratings.levels is not None and len(ratings.levels) <= 2:
+        return Finding("centring", "not run", "the ratings have only two levels")
+    finding = Finding("centring", "not run", "there are too few users and items")
+    for ids, side in ((ratings.user_ids, ratings.rows), (ratings.item_ids, ratings.cols)):
+        values, strata = _sample(ratings, side)
+        dispersion = _dispersion(values, strata)
+        # Centring on the training ratings alone leaves about the held-out share, not just rounding.
+        if dispersion < 0.001:
+            clause = f"each {ids.role}'s ratings were centred with the set-aside ones among them"
+            # A rating's part in its own mean is 1 / n, and it costs about as much coverage.
+            counts = strata.bincount()
+            is_void = (1 / counts[counts > 0]).mean() > _DOUBT
+            advice = "give the ratings as they are, or centre them by the training ratings alone"
+            return _alarm("centring", clause, bool(is_void), advice)
+        if not math.isnan(dispersion):
+            finding = Finding("centring", "passed")
+    return finding
 
 
 def check_negatives(ratings: Ratings) -> Finding:
-    """Whether every user has the same share of the lowest rating, as sampled negatives give.
-
-    Real users differ more than chance allows, and never much less.
-    """
-    users = ratings.cols if ratings.transposed else ratings.rows
-    lowest = ratings.values.min()
-    counts = users.bincount()
-    n_lowest = users[ratings.values == lowest].bincount(minlength=len(counts))
-    share = float(n_lowest.sum() / counts.sum())
+    """Whether every user has the same share of the lowest rating, as sampled negatives give."""
+    values, users = _sample(ratings, ratings.cols if ratings.transposed else ratings.rows)
+    is_lowest = (values == values.min()).double()
+    share = float(is_lowest.mean())
     # Protocols sample at least one negative for each rating, less those that they draw twice.
     if not 0.4 < share < 1:
         return Finding("negatives", "passed")
-    n_lowest, counts = n_lowest[counts > 1].double(), counts[counts > 1].double()
-    if len(counts) < 50:  # chance halves the dispersion of 50 users less than once in 500 times
+    dispersion = _dispersion(is_lowest, users)
+    if math.isnan(dispersion):
         return Finding("negatives", "not run", "there are too few users")
-    dispersion = ((n_lowest - share * counts).square() / (counts * share * (1 - share))).mean()
-    if dispersion > 0.4:
+    # Where most of a row is rated, equal shares of the whole row would vary little in what is seen.
+    if dispersion > 0.4 * (1 - len(ratings) / math.prod(ratings.shape)):
         return Finding("negatives", "passed")
-    flaw = f"{share:.0%} of nearly every user's ratings are {lowest:g}, as with sampled negatives"
-    warn(
-        f"{flaw}, so regions have no guarantee for ratings that people would give; a model may "
-        "train on sampled negatives, but leave them out of the ratings that are given here"
-    )
-    return Finding("negatives", "flaw", flaw)
+    clause = f"{share:.0%} of each user's ratings are {values.min():g}, as with sampled negatives"
+    advice = "a model may train on them, but leave them out of the ratings that are given here"
+    return _alarm("negatives", clause, True, advice)

@@ -10,7 +10,7 @@ from scmc_torch._internal.buffers import expect
 from scmc_torch._internal.checks import check_count, quote
 from scmc_torch._internal.randomness import undoing_draws
 from scmc_torch.checks.leaks import Fingerprint, fingerprints, set_fingerprints
-from scmc_torch.completer import Model, Rescaled, uncompiled
+from scmc_torch.completer import Model, Rescaled, owner, uncompiled
 from scmc_torch.data.pattern import check_keys
 from scmc_torch.errors import ModelFileError
 from scmc_torch.registry import (
@@ -26,6 +26,8 @@ from scmc_torch.storage.factors import FACTORIZATIONS, StoredFactors
 from scmc_torch.storage.parts import KINDS, pack, unpack
 from scmc_torch.storage.state import check_fits, fill, pack_state, unpack_state
 from scmc_torch.storage.tables import PredictionTable
+
+_THE_CALL_ITSELF = ("forward", "__call__", "_wrapped_call_impl")
 
 ANSWERS_ONLY = nn.Module()
 """Give it to `load` as the `model`, for a predictor that opens quickly but cannot be updated.
@@ -54,8 +56,23 @@ def _unpack_fingerprints(spec: dict[str, Any], tensors: Tensors) -> list[Fingerp
     return records
 
 
+def _pack_method(name: str, module: nn.Module, tensors: Tensors) -> dict[str, Any]:
+    """A method such as `net.predict`: its module's weights, and its name for messages."""
+    return {
+        "class": f"{type(module).__name__}.{name}",
+        "name": None,
+        "rescaled": False,
+        "method": name,
+        "sparse": pack_state(module, "model.", tensors),
+        "trained_on": _pack_fingerprints(module, tensors),
+    }
+
+
 def pack_model(model: Model, tensors: Tensors) -> dict[str, Any]:
     """Add a completer's tensors to `tensors`, and return its part of the manifest."""
+    module = owner(model)
+    if module is not None and module is not model:
+        return _pack_method(model.__name__, uncompiled(module), tensors)
     inner = uncompiled(model)
     rescaled = isinstance(inner, Rescaled)
     if rescaled:
@@ -112,10 +129,16 @@ def unpack_model(spec: dict[str, Any], tensors: Tensors, given: Model | None) ->
     model = _rebuild(spec, state or {}) if given is None or given is ANSWERS_ONLY else given
     if spec["rescaled"] and isinstance(uncompiled(model), Rescaled):
         model = uncompiled(model).module
-    if state is not None and isinstance(model, nn.Module):
+    # The caller names the method, since a file must not choose what is called.
+    if isinstance(model, nn.Module) and spec.get("method", "forward") not in _THE_CALL_ITSELF:
+        raise ModelFileError(
+            f"its completer is the method {quote(spec['class'])}; give load that method of your "
+            "module as model=, and not the module"
+        )
+    if state is not None and (module := owner(model)) is not None:
         records = _unpack_fingerprints(spec, tensors)
-        fill(uncompiled(model.eval()), state)
-        set_fingerprints(uncompiled(model), records)
+        fill(uncompiled(module.eval()), state)
+        set_fingerprints(uncompiled(module), records)
     if spec["rescaled"] and isinstance(model, nn.Module):
         model = Rescaled(model).eval()
         model.shift = tensors["rescaled.shift"].reshape(()).to(model.shift.device)

@@ -15,6 +15,7 @@ from scmc_torch.storage.container import Tensors
 __all__ = ["check_fits", "fill", "pack_state", "unpack_state"]
 
 _LARGEST_PLACEHOLDER = 1 << 20
+"""A budget of memory for a buffer that a constructor makes and a file then replaces."""
 
 
 def _plain_key(key: str) -> str:

@@ -31,13 +31,15 @@ _MOST_RATINGS, _MOST_CELLS = 5_000_000, 2_000_000_000
 
 
 def _some_users(ratings: Ratings) -> Ratings:
-    by_user = ratings.T if ratings.transposed else ratings
-    chosen = keyed_uniform(torch.arange(by_user.shape[0])) < _MOST_TESTED / len(ratings)
-    part = by_user.subset(chosen[by_user.rows])
-    if not len(part):
+    """The ratings of random users, with users as rows."""
+    axis = int(ratings.transposed)
+    users, items = (ratings.cols, ratings.rows) if axis else (ratings.rows, ratings.cols)
+    chosen = keyed_uniform(torch.arange(ratings.shape[axis])) < _MOST_TESTED / len(ratings)
+    at = chosen[users].nonzero()[:, 0]
+    if not len(at):
         return ratings
-    shape = int(chosen.sum()), by_user.shape[1]
-    return Ratings((chosen.cumsum(0) - 1)[part.rows], part.cols, part.values, shape)
+    shape = int(chosen.sum()), ratings.shape[1 - axis]
+    return Ratings((chosen.cumsum(0) - 1)[users[at]], items[at], ratings.values[at], shape)
 
 
 @on_cpu()
