@@ -267,13 +267,10 @@ def _alarms(findings: Any) -> list[str]:
 def _measure(attempt: Attempt, seed: int) -> tuple[dict[str, float], list[str]]:
     model = attempt.model or _lookup(factorization(attempt.train, 5, 15))
     options = {"group_size": GROUP_SIZE, "sampling_weights": attempt.sampling_weights}
-    predictor = conformalize(model, attempt.train, attempt.holdout, seed=seed, **options)
-    layer = predictor.layer
+    layer = conformalize(model, attempt.train, attempt.holdout, seed=seed, **options).layer
     groups = layer.draw_groups(3000, seed=seed)
     summary = layer(groups).summary(attempt.truth[groups.rows, groups.cols[:, None]])
-    return summary, _alarms(
-        run_checks(model, predictor.split, unweighted=False, holdout=attempt.holdout)
-    )
+    return summary, _alarms(layer.about.findings)
 
 
 def mistakes(truth: Tensor, n_seeds: int) -> Iterator[tuple[str, str]]:

@@ -5,13 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from scmc_torch.checks.alarms import alarm
 from scmc_torch.checks.findings import Finding
-from scmc_torch.checks.pattern_checks import unevenness
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.errors import warn
 from scmc_torch.splits.split import Split
 
-__all__ = ["check_overlap", "check_shares", "check_times", "unevenness"]
+__all__ = ["check_overlap", "check_shares", "check_times"]
 
 _SURE = 5.0
 """Standard errors, which chance exceeds about once in a million times."""
@@ -77,20 +76,17 @@ def _assigned_doubt(split: Split) -> str | None:
     return None
 
 
-def holdout_doubts(split: Split) -> tuple[str, ...]:
-    """Warn of a holdout that is said to be random but is not, and say so for the guarantee."""
+def check_shares(split: Split) -> Finding:
+    """Whether a holdout that is said to be random took the same share from all users and items."""
     if split.teaching is None or split.holdout_kind == "latest":
-        return ()
+        return Finding("shares", "not run", "no random holdout was given")
     if split.holdout_kind == "assigned":
         doubt = _assigned_doubt(split)
         advice = "assign each with the same chance, or ask only about those assigned, with Focus"
     else:
         doubt = _random_holdout_doubt(split)
         advice = "hold each rating out with the same chance"
-    if doubt is None:
-        return ()
-    warn(f"{doubt}, so coverage may be off; {advice}")
-    return (doubt,)
+    return Finding("shares", "passed") if doubt is None else alarm("shares", doubt, advice)
 
 
 def _held_more_often(chosen: Tensor, held: Tensor) -> bool:
@@ -103,10 +99,13 @@ def _held_more_often(chosen: Tensor, held: Tensor) -> bool:
     return bool(is_sure and among_chosen > _UNEQUAL * among_others)
 
 
-def time_doubts(train: Ratings, holdout: Ratings) -> tuple[str, ...]:
-    """The same for a holdout of late ratings, which shows only if both parts have times."""
-    if train.times is None or holdout.times is None:
-        return ()
+def check_times(split: Split, holdout: Ratings | None) -> Finding:
+    """Whether a holdout that is said to be random is made of late ratings."""
+    train = split.train
+    if holdout is None or split.holdout_kind != "random":
+        return Finding("times", "not run", "no random holdout was given")
+    if train.times is None or holdout.times is None or train.times.isnan().all():
+        return Finding("times", "not run", "the ratings have no times")
     holdout = holdout.aligned_to(train.user_ids, train.item_ids)[0]
     assert holdout.times is not None
     times = torch.cat([train.times, holdout.times])
@@ -116,28 +115,9 @@ def time_doubts(train: Ratings, holdout: Ratings) -> tuple[str, ...]:
     times, users, held = times[dated], users[dated], held[dated]
     user_means = users.bincount(times) / users.bincount()
     if not any(_held_more_often(times > mean, held) for mean in (times.mean(), user_means[users])):
-        return ()
+        return Finding("times", "passed")
     doubt = "the holdout's ratings are later than the training ones"
-    warn(f"{doubt}, so it is no random sample; pass holdout_kind='latest' (--holdout-kind latest)")
-    return (doubt,)
-
-
-def check_shares(split: Split) -> Finding:
-    """Whether a holdout took the same share from every user and item."""
-    if split.teaching is None or split.holdout_kind == "latest":
-        return Finding("shares", "not run", "there is no holdout that is said to be random")
-    doubts = holdout_doubts(split)
-    return Finding("shares", "doubt", doubts[0]) if doubts else Finding("shares", "passed")
-
-
-def check_times(split: Split, holdout: Ratings | None) -> Finding:
-    """Whether a holdout that is said to be random is made of late ratings."""
-    if holdout is None or split.holdout_kind != "random":
-        return Finding("times", "not run", "there is no holdout that is said to be random")
-    if split.train.times is None or holdout.times is None:
-        return Finding("times", "not run", "the ratings have no times")
-    doubts = time_doubts(split.train, holdout)
-    return Finding("times", "doubt", doubts[0]) if doubts else Finding("times", "passed")
+    return alarm("times", doubt, "pass holdout_kind='latest' (--holdout-kind latest)")
 
 
 def check_overlap(split: Split, holdout: Ratings | None) -> Finding:

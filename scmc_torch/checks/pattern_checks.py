@@ -4,14 +4,14 @@ import math
 
 from torch import Tensor
 
+from scmc_torch.checks.alarms import alarm
 from scmc_torch.checks.findings import Finding
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.errors import warn
 from scmc_torch.splits.split import Split
 from scmc_torch.weights.camps import camp_directions
 from scmc_torch.weights.forms import ProductWeights
 
-__all__ = ["check_camps", "check_evenness", "unevenness"]
+__all__ = ["check_camps", "check_evenness"]
 
 _SURE = 5.0
 """Standard errors, which chance exceeds about once in a million times."""
@@ -44,12 +44,10 @@ def check_evenness(ratings: Ratings, unweighted: bool) -> Finding:
         return Finding("evenness", "not run", "the weights were estimated or stated")
     spread = unevenness(ratings)
     if spread > _PLAINLY_UNEVEN:
-        flaw = _UNEVEN.format("plainly")
-        warn(
-            f"{flaw}, so regions have no guarantee; use pooled_split, or pass "
-            "sampling_weights='estimate' ('uniform' if you know better)"
+        advice = (
+            "use pooled_split, or pass sampling_weights='estimate' ('uniform' if you know better)"
         )
-        return Finding("evenness", "flaw", flaw)
+        return alarm("evenness", _UNEVEN.format("plainly"), advice, is_void=True)
     if spread > _SOMEWHAT_UNEVEN:
         return Finding("evenness", "doubt", _UNEVEN.format("somewhat"))
     return Finding("evenness", "passed")
@@ -66,8 +64,4 @@ def check_camps(split: Split, unweighted: bool) -> Finding:
     if not camp_directions(split.ratings):
         return Finding("camps", "passed")
     doubt = "users fall into camps that rate different items, which the sampling weights ignore"
-    warn(
-        f"{doubt}, so coverage may be off; pass sampling_weights='low_rank' "
-        "(--sampling-weights low_rank)"
-    )
-    return Finding("camps", "doubt", doubt)
+    return alarm("camps", doubt, "pass sampling_weights='low_rank' (--sampling-weights low_rank)")

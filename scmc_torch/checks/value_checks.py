@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from scmc_torch.checks.alarms import alarm
 from scmc_torch.checks.findings import Finding
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.errors import warn
 from scmc_torch.splits.split import Split
 
 __all__ = ["check_centring", "check_negatives", "check_values"]
@@ -25,12 +25,6 @@ _SAMPLE = 200_000
 """A budget of time: the ratings that give the bins, or the means."""
 _FEWEST_STRATA = 50
 """Chance brings the dispersion of so many means under 0.4 less than once in 10,000 times."""
-
-
-def _alarm(check: str, clause: str, is_void: bool, advice: str) -> Finding:
-    result = "regions have no guarantee" if is_void else "coverage may be off"
-    warn(f"{clause}, so {result}; {advice}")
-    return Finding(check, "flaw" if is_void else "doubt", clause)
 
 
 class _Parts(NamedTuple):
@@ -138,7 +132,7 @@ def check_values(split: Split) -> Finding:
     if distance <= _DOUBT:
         return Finding("values", "passed")
     advice = "hold each rating out with the same chance, whatever its value"
-    return _alarm("values", clause, distance > _FLAW, advice)
+    return alarm("values", clause, advice, is_void=distance > _FLAW)
 
 
 def _dispersion(values: Tensor, strata: Tensor) -> float:
@@ -180,7 +174,7 @@ def check_centring(ratings: Ratings) -> Finding:
             counts = strata.bincount()
             is_void = (1 / counts[counts > 0]).mean() > _DOUBT
             advice = "give the ratings as they are, or centre them by the training ratings alone"
-            return _alarm("centring", clause, bool(is_void), advice)
+            return alarm("centring", clause, advice, is_void=bool(is_void))
         if not math.isnan(dispersion):
             finding = Finding("centring", "passed")
     return finding
@@ -202,4 +196,4 @@ def check_negatives(ratings: Ratings) -> Finding:
         return Finding("negatives", "passed")
     clause = f"{share:.0%} of each user's ratings are {values.min():g}, as with sampled negatives"
     advice = "a model may train on them, but leave them out of the ratings that are given here"
-    return _alarm("negatives", clause, True, advice)
+    return alarm("negatives", clause, advice, is_void=True)

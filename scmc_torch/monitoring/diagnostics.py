@@ -1,4 +1,4 @@
-"""How even the conformal weights are, and what would help when they are not."""
+"""How even the conformal weights are, what would help when they are not, and the checks."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from torch import Tensor
 from scmc_torch._internal.checks import check_alpha
 from scmc_torch.calibration.registry import QueryKind
 from scmc_torch.calibration.scored_groups import Calibration
+from scmc_torch.checks.findings import Finding
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.groups import Groups
 
@@ -27,6 +28,7 @@ class Diagnostics:
         unbounded_share: The expected share of unbounded regions.
         coverage_upper_bound: The paper's 1 − α + E[max p], which assumes untied scores.
         advice: What would help; empty when nothing is poor.
+        findings: The outcome of every check at the fit. An old model file has none.
     """
 
     alpha: float
@@ -36,6 +38,7 @@ class Diagnostics:
     unbounded_share: float
     coverage_upper_bound: float
     advice: tuple[str, ...]
+    findings: tuple[Finding, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
         facts = {
@@ -46,10 +49,16 @@ class Diagnostics:
             "target coverage": f"{1 - self.alpha:.1%}",
             "upper bound on coverage": f"{self.coverage_upper_bound:.1%}",
         }
-        return pd.DataFrame(facts.items(), columns=["diagnostic", "value"])
+        checks = [
+            (f"check of {check}", f"{outcome}: {detail}" if detail else outcome)
+            for check, outcome, detail in self.findings
+        ] or [("checks", "not recorded")]
+        return pd.DataFrame([*facts.items(), *checks], columns=["diagnostic", "value"])
 
     def __str__(self) -> str:
-        return "\n".join([self.to_frame().to_string(index=False), *self.advice])
+        frame = self.to_frame()
+        names = frame["diagnostic"].str.ljust(frame["diagnostic"].str.len().max() + 2)
+        return "\n".join([*(names + frame["value"]), *self.advice])
 
 
 def _cures(layer: ConformalLayer, alpha: float) -> str:
@@ -57,6 +66,7 @@ def _cures(layer: ConformalLayer, alpha: float) -> str:
     weighting = layer.weighting
     cures = []
     counts = (layer.pattern.keys // layer.pattern.n_rows).bincount(minlength=layer.pattern.n_cols)
+    # The thresholds of this advice are judgements, and change no region.
     least = max(20, 4 * layer.group_size)
     thin = weighting.design.mass[counts < least].sum() > 0.05 * weighting.total
     if layer.n_groups * alpha < 5:
@@ -85,7 +95,7 @@ def _advice(layer: ConformalLayer, alpha: float, effective: float, unbounded: fl
 
 def _evenness(calibration: Calibration, groups: Groups) -> Tensor:
     """`[3, m]`: Σ p² and the largest p among the groups alone, and the largest p of all."""
-    step = max(1, (1 << 20) // len(calibration))
+    step = max(1, (1 << 20) // len(calibration))  # a budget of memory
     parts = [calibration.values.new_empty(3, 0)]
     for start in range(0, len(groups), step):
         part = groups[start : start + step]
@@ -124,4 +134,5 @@ def diagnose(layer: ConformalLayer, alpha: float = 0.1, n_queries: int = 1000) -
         unbounded,
         min(1.0, 1 - alpha + slack),
         tuple(_advice(layer, alpha, effective, unbounded)),
+        layer.about.findings,
     )

@@ -6,7 +6,15 @@ import pytest
 import torch
 from torch import nn
 
-from scmc_torch import InputError, ModelError, Ratings, ScmcWarning, load
+from scmc_torch import (
+    InputError,
+    ModelError,
+    ModelFileError,
+    Ratings,
+    ScmcWarning,
+    conformalize,
+    load,
+)
 from scmc_torch.adapters import (
     FromFeatures,
     FromFields,
@@ -195,3 +203,140 @@ def test_an_estimator_gets_the_columns_that_it_was_trained_on(ratings, second_de
 def test_mistakes_are_named(mistake, message, ratings):
     with pytest.raises((InputError, ModelError), match=message):
         mistake(ratings)
+
+
+ENTRIES = torch.tensor([2, 0]), torch.tensor([1, 3])
+
+
+def test_fields_and_features_arrive_in_their_documented_order():
+    seen = []
+
+    def model(inputs):
+        seen.append(inputs)
+        return torch.zeros(2)
+
+    users, items = [[10, 11], [20, 21], [30, 31]], [100, 200, 300, 400]
+    FromFields(model, users, items)(*ENTRIES)
+    assert seen[0].tolist() == [[2, 1, 30, 31, 200], [0, 3, 10, 11, 400]]
+    FromFeatures(model, "u", "i", user_features={"a": users}, item_features={"b": items})(*ENTRIES)
+    expected = {"u": [2, 0], "a": [[30, 31], [10, 11]], "i": [1, 3], "b": [200, 400]}
+    assert {key: value.tolist() for key, value in seen[1].items()} == expected
+
+
+def test_outputs_become_ratings_by_their_formulas():
+    shares = FromUnitInterval(lambda rows, cols: (rows + cols) / 4 - 0.5 * rows, (-10, 10))
+    assert shares(*ENTRIES).tolist() == [-15, 5]
+    logits = FromLogits(lambda rows, cols: torch.tensor([[1.0, 1, 2], [6, 1, 1]]).log(), [2, 4, 6])
+    chances = logits.predict_probabilities(*ENTRIES).flatten()
+    assert chances.tolist() == pytest.approx([0.25, 0.25, 0.5, 0.75, 0.125, 0.125])
+    assert logits(*ENTRIES).tolist() == pytest.approx([4.5, 2.75])
+
+
+class Hooked(nn.Module):
+    """Each user's mean, from fields. Its hooks take fields, or else rows and columns."""
+
+    def __init__(self, means):
+        super().__init__()
+        self.means = nn.Parameter(means)
+
+    def predict(self, fields):
+        return self.means[fields[:, 0]]
+
+    def at(self, rows, cols):
+        return self.means[rows]
+
+    def predict_spread(self, fields):
+        return fields[:, 1] / 10
+
+    def predict_quantiles(self, rows, cols):
+        return self.means[rows, None] + torch.tensor([-0.25, 0.5])
+
+    def predict_factors(self):
+        return self.means[:, None], torch.ones(N_ITEMS, 1)
+
+    def fold_in(self, ratings, rows, cols):
+        means = nn.functional.pad(self.means.detach(), (0, ratings.shape[0] - len(self.means)))
+        means[rows] = (
+            ratings.rows.bincount(ratings.values)[rows] / ratings.user_counts[rows]
+        ).float()
+        return Hooked(means)
+
+
+def test_hooks_pass_through_nested_adapters_in_the_ratings_units():
+    model = FromUnitInterval(FromFields(Hooked(torch.tensor([0.25, 0, 0.5])).predict), (1, 5))
+    assert model.predict_spread(*ENTRIES).tolist() == pytest.approx([0.4, 1.2])
+    assert model.predict_quantiles(*ENTRIES).tolist() == [[2, 5], [1, 4]]
+    left, right = model.predict_factors()
+    assert (left @ right.T)[:, 0].tolist() == [2, 1, 3]
+    assert not hasattr(model, "predict_probabilities")
+    assert not hasattr(FromUnitInterval(FromFields(Fields()), (1, 5)), "fold_in")
+    classifier = FromLogits(Hooked(torch.zeros(3)).at, [1, 2])
+    assert (hasattr(classifier, "fold_in"), hasattr(classifier, "predict_spread")) == (True, False)
+
+
+NEWCOMER = {"user": "new", "item": [100, 107], "rating": [5, 4]}
+
+
+def calibrated(model, ratings):
+    held = torch.arange(len(ratings)) % 4 == 0
+    model = model(ratings.subset(~held))
+    return conformalize(model, ratings.subset(~held), ratings.subset(held), group_size=2, seed=0)
+
+
+class Estimator:
+    """Each user's mean, outside torch."""
+
+    def __init__(self, ratings):
+        self.means = ratings.to_frame().groupby("user").rating.mean()
+
+    def predict(self, frame):
+        return self.means[frame["user"]].to_numpy()
+
+    def of_ids(self, users, items):
+        return self.means[users].to_numpy()
+
+    def fold_in(self, ratings, rows, cols):
+        return Estimator(ratings)
+
+
+def own_mean(dense):
+    return (dense.sum(1) / (dense > 0).sum(1))[:, None].expand_as(dense)
+
+
+SHARES = torch.tensor(STARS.mean(1) - 1).float() / 4
+UPDATABLE = {
+    "fields": lambda _: FromUnitInterval(FromFields(Hooked(SHARES.clone()).predict), (1, 5)),
+    "autoencoder": lambda train: FromRows(own_mean, train),
+    "frame": lambda train: FromFrame(Estimator(train), train),
+    "ids": lambda train: FromIds(Estimator(train).of_ids, train),
+}
+
+
+@pytest.mark.filterwarnings("ignore::scmc_torch.ScmcWarning")
+@pytest.mark.parametrize("name", UPDATABLE)
+def test_an_update_reaches_the_model_inside(name, ratings):
+    predictor = calibrated(UPDATABLE[name], ratings)
+    before = predict_entries(predictor.model, ROWS, COLS)
+    updated = predictor.update(Ratings.from_frame(NEWCOMER))
+    assert predict_entries(updated.model, torch.tensor([N_USERS]), torch.tensor([5])) == 4.5
+    for each in (predictor, updated):
+        assert torch.equal(predict_entries(each.model, ROWS, COLS), before)
+
+
+def test_an_update_says_when_a_newcomer_has_no_fields(ratings):
+    model = FromFields(Hooked(SHARES).predict, user_fields=range(N_USERS))
+    grown = ratings.aligned_to([*ratings.user_ids, "new"], ratings.item_ids)[0]
+    with pytest.raises(ModelError, match="features of 50 users, but there are now 51"):
+        model.fold_in(grown, torch.tensor([0]), torch.tensor([0]))
+
+
+@pytest.mark.filterwarnings("ignore::scmc_torch.ScmcWarning")
+def test_a_method_is_saved_with_its_modules_weights(ratings, tmp_path):
+    predictor = calibrated(lambda _: Hooked(1 + 4 * SHARES).at, ratings)
+    predictor.save(tmp_path / "model.scmc")
+    fresh = Hooked(torch.zeros(N_USERS))
+    loaded = load(tmp_path / "model.scmc", fresh.at)
+    assert torch.equal(fresh.means, 1 + 4 * SHARES)
+    assert loaded.recommend(["u1", "u2"]).equals(predictor.recommend(["u1", "u2"]))
+    with pytest.raises(ModelFileError, match=r"the method 'Hooked\.at'"):
+        load(tmp_path / "model.scmc", fresh)

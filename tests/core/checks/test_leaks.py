@@ -1,7 +1,13 @@
 import pytest
 import torch
 
-from benchmarks.recommenders import RECOMMENDERS, factorization, neighbours, split_at_random
+from benchmarks.recommenders import (
+    RECOMMENDERS,
+    descend,
+    factorization,
+    neighbours,
+    split_at_random,
+)
 from scmc_torch import Ratings, read_ratings
 from scmc_torch.checks.leaks import find_leak, remember
 from scmc_torch.completer import predict_entries
@@ -95,3 +101,24 @@ def test_a_table_that_holds_only_the_set_aside_entries():
     table = torch.full(train.shape, torch.nan).double()
     table[aside.rows, aside.cols] = TRUTH[aside.rows, aside.cols]
     assert verdict(lookup(table), train, aside) is None
+
+
+@pytest.mark.parametrize("rank", [4, 16])
+def test_a_refit_after_early_stopping_is_found(rank, data_dir):
+    everything = read_ratings(data_dir / "jester" / "ratings.csv.gz")
+    ratings = split_at_random(everything, 0.15, seed=1)[1]
+    train, aside = split_at_random(ratings, 0.2, seed=0)
+    stopped, epochs = descend(train, 20, aside, rank=rank)
+    assert verdict(stopped, train, aside) is None
+    assert "fitted to the calibration" in verdict(
+        descend(ratings, epochs, rank=rank)[0], train, aside
+    )
+
+
+def test_a_table_without_the_missing_entries_is_still_tested():
+    ratings = simulated()
+    train, aside = split_at_random(ratings, 0.15, seed=0)
+    table = torch.full(train.shape, torch.nan)
+    rated = ratings.rows, ratings.cols
+    table[rated] = RECOMMENDERS["both means"](ratings)[rated]
+    assert "fitted to the calibration" in verdict(lookup(table), train, aside)

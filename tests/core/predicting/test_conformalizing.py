@@ -5,7 +5,16 @@ import pytest
 import torch
 from torch import nn
 
-from scmc_torch import Focus, InputError, ModelError, Ratings, ScmcWarning, conformalize, simulate
+from scmc_torch import (
+    Focus,
+    InputError,
+    ModelError,
+    Ratings,
+    ScmcWarning,
+    conformalize,
+    load,
+    simulate,
+)
 from scmc_torch.adapters import FromIds, FromRows
 from tests.cases import Means
 
@@ -131,3 +140,87 @@ def test_assigned_ratings_must_reach_the_items_that_are_asked_about(parts):
     with pytest.warns(ScmcWarning, match="Focus"):
         found = doubts(some_items)
     assert found == ("some items have far more of the assigned ratings than others",)
+
+
+def finding(check, train, holdout, warning, **options):
+    with pytest.warns(ScmcWarning) as caught:
+        layer = conformalize(Means(train), train, holdout, group_size=2, seed=0, **options).layer
+    assert any(warning in str(each.message) for each in caught)
+    found = next(each for each in layer.about.findings if each.check == check)
+    terms = layer.about.terms(0.1)
+    assert found.detail in terms.reasons
+    assert terms.status == {"flaw": "none", "doubt": "approximate"}[found.outcome]
+    return found.outcome
+
+
+@pytest.mark.parametrize("kind", ["random", "latest", "assigned"])
+def test_a_holdout_of_liked_ratings_has_no_guarantee(kind, frame):
+    parts = divide(frame, (frame.draw < 0.4) & (frame.rating >= 4))
+    assert finding("values", *parts, "whatever its value", holdout_kind=kind) == "flaw"
+
+
+def from_own_mean(frame):
+    return (frame.rating - frame.groupby("user").rating.transform("mean")).abs()
+
+
+@pytest.mark.parametrize(
+    ("chosen", "warning"),
+    [
+        (lambda f: (f.draw < 0.4) & (f.rating <= 2), "by their value"),
+        (lambda f: f.draw < 0.06 * f.rating, "by their value"),
+        (lambda f: (f.draw < 0.2) & (f.rating > 1), "no rating of 1 or less"),
+        (lambda f: (f.draw < 0.3) & f.rating.between(2, 4), "by their value"),
+        (lambda f: (f.draw < 0.3) & (from_own_mean(f) < 0.8), "distance from the means"),
+        (lambda f: (f.rating + f.draw).groupby(f.user).rank(ascending=False) == 1, "their value"),
+    ],
+)
+def test_other_holdouts_that_were_chosen_by_value_have_none(chosen, warning, frame):
+    assert finding("values", *divide(frame, chosen(frame)), warning) == "flaw"
+
+
+def test_a_holdout_that_favours_generous_users_is_not_blamed_for_its_values(frame):
+    generous = frame.groupby("user").rating.transform("mean") > frame.rating.mean()
+    train, holdout = divide(frame, frame.draw < 0.04 + 0.4 * generous)
+    with pytest.warns(ScmcWarning, match="some users"):
+        found = reasons(Means(train), train, holdout)
+    assert found == (*ESTIMATED, "the holdout takes far more from some users than from others")
+
+
+def test_ratings_must_be_centred_without_the_holdout(frame):
+    held = frame.draw < 0.2
+
+    def centred(source):
+        means = frame.user.map(source.groupby("user").rating.mean()).fillna(3)
+        return divide(frame.assign(rating=frame.rating - means), held)
+
+    assert finding("centring", *centred(frame), "each user's ratings were centred") == "flaw"
+    train, holdout = centred(frame[~held])
+    assert reasons(lambda rows, cols: torch.zeros(len(rows)), train, holdout) == ESTIMATED
+
+
+def test_sampled_negatives_have_no_guarantee():
+    random = np.random.default_rng(0)
+    place, n_likes = random.random(SHAPE).argsort(1), random.integers(2, 10, (SHAPE[0], 1))
+    ratings = Ratings.from_dense(np.where(place < 5 * n_likes, 1.0 * (place < n_likes), np.nan))
+    held = torch.from_numpy(random.random(len(ratings)) < 0.2)
+    parts = ratings.subset(~held), ratings.subset(held)
+    assert finding("negatives", *parts, "80% of each user's ratings are 0") == "flaw"
+
+
+def test_the_report_tells_a_pass_from_a_check_that_did_not_run(parts, tmp_path):
+    model = Means(parts[0])
+    conformalize(model, *parts, group_size=2, seed=0).save(tmp_path / "model.scmc")
+    report = load(tmp_path / "model.scmc", model).diagnose(n_queries=20)
+    passed = ("camps", "leak", "overlap", "values", "shares", "times", "centring", "negatives")
+    expected = {"evenness": "not run", **dict.fromkeys(passed, "passed")}
+    assert {found.check: found.outcome for found in report.findings} == expected
+    values = dict(report.to_frame().to_numpy())
+    assert values["check of evenness"] == "not run: the weights were estimated or stated"
+    assert "check of leak passed" in " ".join(str(report).split())
+
+
+def test_a_model_that_is_too_small_is_refused_without_harm_to_its_device(parts, second_device):
+    model = Means(Ratings([0], [0], [1.0], (10, 10))).to(second_device)
+    with pytest.raises(ModelError, match="all 300 rows"):
+        reasons(model, *parts)
+    assert torch.ones(2).to(second_device).sum() == 2

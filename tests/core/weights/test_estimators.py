@@ -15,6 +15,7 @@ from scmc_torch import (
 )
 from scmc_torch.weights.nuclear_norm import project_nuclear
 from scmc_torch.weights.row_column import _smoothed, match_counts
+from scmc_torch.weights.spectrum import pattern_spectrum
 from tests.cases import random_ratings, zero
 
 
@@ -40,7 +41,7 @@ def test_row_by_column_recovers_a_product_even_where_it_saturates():
 
 def test_a_product_pattern_keeps_the_weights_that_match_its_counts():
     for seed in range(10):
-        ratings = simulate(seed=seed).ratings
+        ratings = simulate(300, 200, 12_000, seed=seed).ratings
         matched = match_counts(ratings.user_counts, ratings.item_counts)
         assert torch.equal(RowByColumn().fit(ratings).col, matched.col)
 
@@ -70,7 +71,7 @@ def test_a_pattern_that_is_even_up_to_chance_gets_even_weights(shape):
 @pytest.mark.parametrize(("shape", "rate"), [((240, 180), 0.4), ((3000, 2400), 0.04)])
 def test_the_low_rank_model_finds_clusters_on_whole_and_on_sampled_cells(shape, rate):
     home = np.arange(shape[0])[:, None] % 3 == np.arange(shape[1]) % 3
-    weights = LowRankLogistic().fit(drawn(np.where(home, rate, rate / 8)))
+    weights = LowRankLogistic(iterations=15).fit(drawn(np.where(home, rate, rate / 8)))
     found = chances(weights)
     assert weights.left.shape[1] == 2 + 2
     assert found[home].mean() == pytest.approx(rate, rel=0.1)
@@ -123,3 +124,17 @@ def test_empty_and_full_rows_and_columns_give_no_nan(name):
 def test_a_few_rare_columns_are_not_shrunk_towards_the_rest():
     truth = np.where(np.arange(300) < 15, 0.035, 0.31) * np.ones((300, 1))
     assert chances(RowByColumn().fit(drawn(truth)))[:, :15].mean() == pytest.approx(0.035, rel=0.15)
+
+
+def test_the_spectrum_is_that_of_the_dense_residuals():
+    home = np.arange(120)[:, None] % 3 == np.arange(90) % 3
+    ratings = drawn(np.where(home, 0.5, 0.1) * np.linspace(0.5, 1.5, 90))
+    product = match_counts(ratings.user_counts, ratings.item_counts)
+    seen = np.zeros(home.shape)
+    seen[ratings.rows, ratings.cols] = 1
+    scale = np.sqrt(np.outer(seen.sum(1) + 3, seen.sum(0) + 3))
+    values = np.linalg.svd((seen - chances(product)) / scale, compute_uv=False)
+    spectrum = pattern_spectrum(ratings, product, 2)
+    np.testing.assert_allclose(spectrum.values[:2], values[:2], rtol=1e-4)
+    assert values[2] < spectrum.edge < 1.25 * values[2]  # camps leave less noise than a product
+    assert spectrum.rank == 2
