@@ -22,7 +22,7 @@ _COLD = 0.2
 _MAX_EXAMPLES = 20_000
 """A budget for time, which leaves hundreds of examples for each coefficient."""
 _PRIOR = 6.0
-"""How many typical ratings are added to a user's or an item's own, to steady their statistics."""
+"""A judgement: the typical ratings that are added to a user's or an item's own, to steady them."""
 
 
 class Examples(NamedTuple):

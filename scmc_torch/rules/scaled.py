@@ -29,12 +29,13 @@ from scmc_torch.rules.model_hooks import predict_reach
 __all__ = ["LearnedSpread", "OwnSpread"]
 
 _KNOTS = 161
+"""A step of 1/16 in asinh. Model files hold tables of this length."""
 _WIDEST = 5.0
 """The table of errors runs from −sinh(5) to sinh(5), which is 74 spreads."""
 _POINTS = 40
-"""The points of the lattice on which a member's distribution is laid."""
+"""A budget for time: the points of the lattice on which a member's distribution is laid."""
 _TAIL = 0.002
-"""The chance that is left beyond each end of that lattice, and added to the end point."""
+"""A judgement: the chance that is left beyond each end of that lattice, and added to the end."""
 
 
 def _error_table(errors: Tensor | None) -> Tensor:

@@ -18,12 +18,13 @@ from scmc_torch.weights.sampling_model import SamplingModel
 __all__ = ["DensityRatios", "ceiling"]
 
 CAP = 0.5
-"""The highest chance of joining the pool, so that a rare item keeps ratings to train on."""
+"""The highest chance of joining the pool. A judgement: a rare item keeps half to train on."""
 PICK_SHARE = 0.22
-"""The share of a column that picks want, while the column is small."""
+"""A judgement: the share of a column that picks want, while the column is small."""
 PICK_GROUPS = 75
-"""The number of groups that picks want from a column, however large it is."""
+"""A judgement: the number of groups that picks want from a column, however large it is."""
 _SAMPLE = 300_000
+"""A budget for time: the ratings that the search for one even rate goes through 30 times."""
 
 
 def _solve(increasing: Callable[[float], float], target: float, low: float, high: float) -> float:

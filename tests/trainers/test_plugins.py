@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +17,7 @@ from scmc_torch.registry import (
     find_completer,
     registered_name,
 )
+from scmc_trainers.cli import main
 from scmc_trainers.testing import CompleterContract
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "plugin"
@@ -81,14 +81,13 @@ class TestTheExample(CompleterContract):
 
 
 @pytest.mark.usefixtures("example")
-def test_the_example_works_from_the_command_line(installed, tmp_path):
+def test_the_example_works_from_the_command_line(tmp_path, monkeypatch, capsys):
     def scmc(*arguments):
-        command = [sys.executable, "-c", "from scmc_trainers.cli import main; main()", *arguments]
-        env = os.environ | {"PYTHONPATH": str(installed), "COLUMNS": "200"}
-        done = subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-        return done.stdout
+        assert main(arguments) == 0
+        return capsys.readouterr().out
 
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "200")
     rng = np.random.default_rng(0)
     matrix = np.where(rng.random((30, 20)) < 0.6, rng.integers(1, 6, (30, 20)), np.nan)
     Ratings.from_dense(matrix).to_frame().to_csv(tmp_path / "r.csv", index=False)

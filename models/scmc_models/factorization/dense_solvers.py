@@ -16,6 +16,7 @@ from scmc_torch.limits import check_dense
 __all__ = ["MAX_CELLS", "DenseSolver", "Observed"]
 
 MAX_CELLS = 10_000_000
+"""A budget: each iteration decomposes the whole matrix, and holds several copies of 80 MB."""
 
 
 class Observed(NamedTuple):

@@ -38,7 +38,7 @@ SINGLE_PRECISION_NOISE = 1e-2
 THIN_ROWS = 16
 """The `noise_edge` of about 64 ratings in each row and column."""
 FOLD_IN_ROUNDS = 4
-"""How often an update goes back and forth when it has both users and items to solve."""
+"""A judgement: how often an update goes back and forth when it has both users and items."""
 
 
 class SweptSide(NamedTuple):

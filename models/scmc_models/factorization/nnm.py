@@ -11,6 +11,7 @@ from scmc_torch.data import Ratings
 __all__ = ["NNM"]
 
 RELAXATION = 1.6
+"""ADMM's over-relaxation. A judgement: it converges for any value between 0 and 2."""
 
 
 class NNM(DenseSolver):

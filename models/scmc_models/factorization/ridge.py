@@ -17,8 +17,9 @@ from scmc_torch.data import Ratings
 __all__ = ["MIN_PENALTY", "automatic_penalty", "fold_factors", "solve_side"]
 
 MIN_PENALTY = 1e-6
+"""Keeps the system of a row with fewer ratings than factors solvable in float64."""
 FOLDING_SWEEPS = 3
-"""Turns that new users and new items take, since each may have rated the other."""
+"""A judgement: the turns that new users and new items take, since each may have rated the other."""
 
 
 def automatic_penalty(edge: float, error: float) -> float:

@@ -39,7 +39,7 @@ __all__ = [
 STRIP = 64
 """The most columns of moments in a strip on the CPU: a budget for its cache."""
 BLOCKS_A_PASS = 16
-"""Blocks of rows that are summed while one strip is in the cache."""
+"""A memory budget: the blocks of rows that are summed while one strip is in the cache."""
 BAND = 1 << 14
 """A memory budget: the users whose moments are held at once, which take 39 MB at rank 32."""
 

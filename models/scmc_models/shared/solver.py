@@ -15,9 +15,11 @@ from scmc_torch.errors import ModelError
 __all__ = ["MAX_RANK", "STARTING_ERROR", "FactorSolver", "Solver", "chosen_indices", "extended"]
 
 MAX_RANK = 256
+"""A budget: at this rank, one row's second moments take 130 kB."""
 ERROR_SAMPLE = 8192
+"""So many ratings give a mean squared error to within about 2%."""
 STARTING_ERROR = 0.25
-"""The standardised mean squared error to assume where none can be measured."""
+"""A judgement: the standardised mean squared error to assume where none can be measured."""
 
 
 def chosen_indices(indices: Any, size: int, name: str) -> Tensor:
