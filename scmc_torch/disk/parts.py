@@ -81,6 +81,9 @@ def _with_columns(source: Source, columns: dict[str, str], options: dict[str, An
         raise ReadError(
             f"cannot add the folders' columns to {source.name}: {reason(error)}"
         ) from None
+    named = [options.get(role) for role in ROLES]
+    if not any(role_of(name) or name in named for name in frame.columns):
+        raise ReadError(f"{source.name} needs a header, since its folders name some of the columns")
     text = _added(frame, columns).to_csv(index=False, sep=sep)
     return Source(source.name, text.encode(options.get("encoding") or "utf-8"))
 
@@ -113,14 +116,16 @@ def _is_empty(source: Source) -> bool:
     return (not source.data or source.data.isspace()) and not source.name.endswith(".parquet")
 
 
-def _check_alike(record: Record, first: Record) -> None:
-    for role in ROLES:
+def _check_alike(record: Record, first: Record, options: dict[str, Any]) -> None:
+    """Refuse parts whose columns were guessed, and guessed differently."""
+    guessed = [role for role in ROLES if options.get(role) is None]
+    for role in guessed:
         here, there = (one.facts.get(f"{role} column") for one in (record, first))
         if here != there:
             raise ReadError(
                 f"{record.facts['file']} has its {role}s in column {quote(here)}, but "
-                f"{first.facts['file']} in {quote(there)}: all parts need the same header, or "
-                f"choose with {option(role)}"
+                f"{first.facts['file']} in {quote(there)}: give all parts the same header, or "
+                f"choose by position with {', '.join(map(option, guessed))}"
             )
 
 
@@ -154,7 +159,7 @@ def read_parts(path: Path, options: dict[str, Any], record: Record) -> Iterator[
         headers.add(top)
         doubts += caught
         first = first or own
-        _check_alike(own, first)
+        _check_alike(own, first, options)
         record.skipped.update(own.skipped)
         yield entries
     for line, unread in lone_lines.items():

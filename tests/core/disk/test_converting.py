@@ -124,9 +124,10 @@ def test_the_ratings_are_mapped_and_options_still_apply():
         ("part-5.csv.gz", gzip.compress(b"user,item,rating\n" * 9)[:-9], "unpack.*part-5"),
         ("part-5.parquet", b"", "part-5.parquet is empty"),
         ("part-5.csv", b"AccessDenied", "part-5.csv"),
+        ("rating=3/part-0.csv", b"1,2\n1,3\n", "part-0.csv needs a header"),
         ("_delta_log/0.json", b"{}", "Delta table"),
     ],
-    ids=["cell", "header", "parquet", "gzip", "no bytes", "one line", "delta"],
+    ids=["cell", "header", "parquet", "gzip", "no bytes", "one line", "no header", "delta"],
 )
 def test_a_bad_part_is_named_and_nothing_is_left(name, content, message):
     write_parts(table(), "csv")
@@ -135,6 +136,13 @@ def test_a_bad_part_is_named_and_nothing_is_left(name, content, message):
     with pytest.raises(ReadError, match=message):
         convert_ratings("parts", "stored")
     assert os.listdir() == ["parts"]
+
+
+def test_positions_read_parts_of_which_only_the_first_has_a_header():
+    write_parts(table().iloc[100:], "txt")
+    table().iloc[:100].to_csv("parts/first.csv", index=False)
+    found = convert_ratings("parts", "stored", user=0, item=1, rating=2)
+    assert_same(found, Ratings.from_frame(table()))
 
 
 def test_nothing_is_overwritten():
