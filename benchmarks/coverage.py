@@ -28,8 +28,9 @@ Runs = dict[str, list[dict[str, float]]]
 def describe(runs: list[dict[str, float]]) -> str:
     frame = pd.DataFrame(runs)
     mean = frame.mean()
+    error = f" ± {frame.coverage.sem():.3f}" if len(runs) > 1 else ""
     return (
-        f"coverage {mean.coverage:.3f} ± {frame.coverage.sem():.3f}, width {mean.width:.2f}, "
+        f"coverage {mean.coverage:.3f}{error}, width {mean.width:.2f}, "
         f"unbounded {mean.unbounded:.1%}, coverage if bounded {mean.bounded_coverage:.3f}"
     )
 
@@ -71,7 +72,7 @@ def _trial(runs: Runs, label: str, simulation: Simulation, seed: int, **keywords
 
 def run(quick: bool = False) -> list[tuple[str, str]]:
     runs: Runs = defaultdict(list)
-    rows, seeds = [], range(2 if quick else 15)
+    rows, seeds = [], range(1 if quick else 15)
     variants: dict[str, dict[str, Any]] = {
         "defaults": {},
         "paper's split": {"split": "structured", "n_groups": 2000},
@@ -105,10 +106,10 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
             lambda s: simulate(2000, 100, 16_000, unevenness=0.5, seed=s),
             {},
         ),
-        "clustered, row by column": (clustered, {}),
-        "clustered, low rank": (clustered, {"sampling_weights": "low_rank"}),
+        "clustered": (clustered, {}),
+        "clustered, row by column": (clustered, {"sampling_weights": "row_column"}),
     }
     for label, (make, keywords) in others.items():
-        for seed in range(2 if quick else 30):
+        for seed in range(1 if quick else 30):
             _trial(runs, f"{label}, K = 5", make(seed), seed, group_size=5, **keywords)
     return rows + [(label, describe(found)) for label, found in runs.items()]

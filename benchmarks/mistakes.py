@@ -273,18 +273,19 @@ def _measure(attempt: Attempt, seed: int) -> tuple[dict[str, float], list[str]]:
     return summary, _alarms(layer.about.findings)
 
 
-def mistakes(truth: Tensor, n_seeds: int) -> Iterator[tuple[str, str]]:
-    for label, make in MISTAKES.items():
+def mistakes(truth: Tensor, n_seeds: int, stride: int = 1) -> Iterator[tuple[str, str]]:
+    for label, make in list(MISTAKES.items())[::stride]:
         results = [_measure(make(World(truth, seed)), seed) for seed in range(n_seeds)]
         summaries, alarms = zip(*results, strict=True)
         named = Counter(itertools.chain(*alarms))
         noticed = f"noticed {sum(map(bool, alarms))} of {n_seeds} {dict(named) or ''}"
         frame = pd.DataFrame(summaries)
         mean = frame.mean()
+        error = f" ± {frame.coverage.sem():.3f}" if n_seeds > 1 else ""
         yield (
             label,
             (
-                f"coverage {mean.coverage:.3f} ± {frame.coverage.sem():.3f}, width if bounded "
+                f"coverage {mean.coverage:.3f}{error}, width if bounded "
                 f"{mean.bounded_width:.1f}, unbounded {mean.unbounded:.1%}; {noticed}"
             ),
         )
@@ -354,8 +355,7 @@ def _rows(quick: bool, folder: str | None) -> Iterator[tuple[str, str]]:
     if quick:
         world = simulate(300, 60, 9000, seed=0)
         grid = torch.meshgrid(torch.arange(300), torch.arange(60), indexing="ij")
-        yield from mistakes(world.truth(*grid) - 3.5, 1)
-        yield from false_alarms("a simulation", world.ratings, 1)
+        yield from mistakes(world.truth(*grid) - 3.5, 1, stride=6)
     elif folder is None:
         yield "real data", "skipped: SCMC_DATA_DIR is not set"
     else:

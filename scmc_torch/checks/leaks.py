@@ -14,8 +14,9 @@ from scmc_torch._internal.devices import on_cpu
 from scmc_torch.checks.findings import LEAK, Finding
 from scmc_torch.checks.leak_statistics import NO_TRAINING_PREDICTIONS, Entries, sign_of_memorising
 from scmc_torch.completer import Model, Rescaled, model_parts, model_tensors, predict_entries
-from scmc_torch.data.pattern import entry_keys, find_keys, key_entries
+from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings
+from scmc_torch.data.selection import in_blocks, spaced
 from scmc_torch.errors import ModelError, warn
 from scmc_torch.splits.split import Split
 
@@ -62,8 +63,8 @@ def set_fingerprints(module: nn.Module, records: list[Fingerprint]) -> None:
 
 def _sample(ratings: Ratings) -> Fingerprint:
     stride = min(math.ceil(len(ratings) / _SAMPLE_SIZE), _LONGEST_STRIDE) or 1
-    keys = entry_keys(ratings.rows[::stride], ratings.cols[::stride], ratings.shape[0])
-    return Fingerprint(ratings.shape, keys, ratings.values[::stride].float())
+    rows, cols, values = spaced(ratings, stride)
+    return Fingerprint(ratings.shape, entry_keys(rows, cols, ratings.shape[0]), values.float())
 
 
 def _weights_sum(module: nn.Module) -> float:
@@ -92,9 +93,7 @@ def _is_on_record(model: Model, train: Ratings, rows: Tensor, cols: Tensor, valu
         if not same.any():
             continue
         # Other data shares some entries too, but not their ratings.
-        record_rows, record_cols = key_entries(record.keys, record.shape[0])
-        whole = Fingerprint(train.shape, train.keys, train.values)
-        same = torch.cat([same, _agreement(whole, record_rows, record_cols, record.values)])
+        same = torch.cat([same, *(_agreement(record, *block) for block in in_blocks(train))])
         if same.double().mean() >= 0.9:
             return True
     return False

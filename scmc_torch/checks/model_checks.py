@@ -11,6 +11,7 @@ from scmc_torch.adapters.functions import ByIds
 from scmc_torch.adapters.inputs import FromRows
 from scmc_torch.completer import Model, model_device, model_parts, predict_entries
 from scmc_torch.data.ratings import Ratings
+from scmc_torch.data.selection import spaced
 from scmc_torch.errors import InputError, ModelError, warn
 from scmc_torch.registry import one_line
 
@@ -35,19 +36,20 @@ def try_model(model: Model, train: Ratings) -> None:
         )
     _check_adapters(model, train)
     stride = math.ceil(len(train) / _SAMPLE_SIZE)
+    rows, cols, values = spaced(train, stride)
     # The last entry is added, since a table that is one row short fails only there.
-    rows = torch.cat([train.rows[::stride], train.rows.new_tensor([train.shape[0] - 1])])
-    cols = torch.cat([train.cols[::stride], train.cols.new_tensor([train.shape[1] - 1])])
+    rows = torch.cat([rows, rows.new_tensor([train.shape[0] - 1])])
+    cols = torch.cat([cols, cols.new_tensor([train.shape[1] - 1])])
     predictions = _predict(model, rows, cols, train)
     if predictions is None:
         return
     moved = (predict_entries(model, rows, cols) - predictions).abs().max()
-    if moved > _JITTER * train.values.std():
+    if moved > _JITTER * values.std():
         raise ModelError(
             "the model gives other predictions each time that it is called; if a function hides a "
             "module with dropout, call the module's eval() first, or pass the module itself"
         )
-    _warn_if_worse_than_the_mean(predictions[:-1], train.values[::stride])
+    _warn_if_worse_than_the_mean(predictions[:-1], values)
 
 
 def _check_adapters(model: Model, train: Ratings) -> None:

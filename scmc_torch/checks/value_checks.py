@@ -9,6 +9,7 @@ from torch import Tensor
 from scmc_torch.checks.alarms import alarm
 from scmc_torch.checks.findings import Finding
 from scmc_torch.data.ratings import Ratings
+from scmc_torch.data.samples import sample_along
 from scmc_torch.splits.split import Split
 
 __all__ = ["check_centring", "check_negatives", "check_values"]
@@ -147,13 +148,10 @@ def _dispersion(values: Tensor, strata: Tensor) -> float:
     return float((sums.square() / counts[counts > 1]).mean() / values.var())
 
 
-def _sample(ratings: Ratings, strata: Tensor) -> tuple[Tensor, Tensor]:
-    """The values and the strata of all the ratings in some strata."""
-    stride = math.ceil(len(ratings) / _SAMPLE)
-    if stride == 1 or strata.max() < 2 * _FEWEST_STRATA * stride:
-        return ratings.values, strata
-    chosen = (torch.arange(int(strata.max()) + 1) % stride == 0)[strata]
-    return ratings.values[chosen], strata[chosen]
+def _sample(ratings: Ratings, axis: int) -> tuple[Tensor, Tensor]:
+    """All the ratings of some rows (`axis` 0) or columns (1), and the row or column of each."""
+    sample = sample_along(ratings, axis, _SAMPLE)
+    return sample.values, sample.cols if axis else sample.rows
 
 
 def check_centring(ratings: Ratings) -> Finding:
@@ -164,8 +162,8 @@ def check_centring(ratings: Ratings) -> Finding:
     if ratings.levels is not None and len(ratings.levels) <= 2:
         return Finding("centring", "not run", "the ratings have only two levels")
     finding = Finding("centring", "not run", "there are too few users and items")
-    for ids, side in ((ratings.user_ids, ratings.rows), (ratings.item_ids, ratings.cols)):
-        values, strata = _sample(ratings, side)
+    for axis, ids in enumerate((ratings.user_ids, ratings.item_ids)):
+        values, strata = _sample(ratings, axis)
         dispersion = _dispersion(values, strata)
         # Centring on the training ratings alone leaves about the held-out share, not just rounding.
         if dispersion < 0.001:
@@ -182,7 +180,7 @@ def check_centring(ratings: Ratings) -> Finding:
 
 def check_negatives(ratings: Ratings) -> Finding:
     """Whether every user has the same share of the lowest rating, as sampled negatives give."""
-    values, users = _sample(ratings, ratings.cols if ratings.transposed else ratings.rows)
+    values, users = _sample(ratings, int(ratings.transposed))
     is_lowest = (values == values.min()).double()
     share = float(is_lowest.mean())
     # Protocols sample at least one negative for each rating, less those that they draw twice.

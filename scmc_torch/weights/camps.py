@@ -6,11 +6,9 @@ through dozens of directions. There that estimate leaves half of all regions unb
 is for camps, and not for any structure. The benchmark `mistakes` measures both sides.
 """
 
-import torch
-
 from scmc_torch._internal.devices import on_cpu
-from scmc_torch._internal.randomness import keyed_uniform
 from scmc_torch.data.ratings import Ratings
+from scmc_torch.data.samples import sample_along
 from scmc_torch.weights.base import WeightEstimator, Weights
 from scmc_torch.weights.low_rank import MAX_RANK, LowRankLogistic
 from scmc_torch.weights.row_column import RowByColumn, match_counts
@@ -24,28 +22,16 @@ _WEAKEST = 0.05
 """The least sum of squared correlations that counts, which is that of two camps at 1.6 to 1."""
 _TWO_HUMPS = 1.8
 """The kurtosis of a uniform law. Any symmetric law with one hump has more."""
-_MOST_TESTED = 2_000_000
+_MOST_TESTED = 1_000_000
 """A budget of ratings for the test. Beyond it, a sample of the users is tested."""
 _MOST_RATINGS, _MOST_CELLS = 5_000_000, 2_000_000_000
 """A budget of about a minute for a low-rank estimate that nobody asked for."""
 
 
-def _some_users(ratings: Ratings) -> Ratings:
-    """The ratings of random users, with users as rows."""
-    axis = int(ratings.transposed)
-    users, items = (ratings.cols, ratings.rows) if axis else (ratings.rows, ratings.cols)
-    chosen = keyed_uniform(torch.arange(ratings.shape[axis])) < _MOST_TESTED / len(ratings)
-    at = chosen[users].nonzero()[:, 0]
-    if not len(at):
-        return ratings
-    shape = int(chosen.sum()), ratings.shape[1 - axis]
-    return Ratings((chosen.cumsum(0) - 1)[users[at]], items[at], ratings.values[at], shape)
-
-
 @on_cpu()
 def camp_directions(ratings: Ratings) -> int:
     """The rank that would hold the pattern's camps: one less than their number, or 0 for none."""
-    ratings = _some_users(ratings) if len(ratings) > _MOST_TESTED else ratings
+    ratings = sample_along(ratings, int(ratings.transposed), _MOST_TESTED)
     product = match_counts(ratings.user_counts, ratings.item_counts)
     # Few iterations do, since a direction beyond a gap converges quickly.
     spectrum = pattern_spectrum(ratings, product, MAX_RANK, iterations=5)
