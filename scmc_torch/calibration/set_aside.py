@@ -5,10 +5,14 @@ from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
 from scmc_torch.calibration.known_cells import KnownEvidence
+from scmc_torch.data.selection import BLOCK
 from scmc_torch.splits.pool import Pool
 from scmc_torch.splits.tuning import TUNING, Tuning
 
-__all__ = ["Record", "SetAside"]
+__all__ = ["Record", "SetAside", "narrowed", "widened"]
+
+_NO_TIME = torch.iinfo(torch.int32).min
+"""The code of an unknown time. The next one is time 0."""
 
 
 class SetAside(BufferModule):
@@ -50,8 +54,35 @@ class Record:
     Attributes:
         values: `[n]` ratings.
         withheld: `[n]` flags of those that the completer must never see.
+        times: `[n]` times as `Ratings` has them or as `narrowed` gives them, if any are known.
+        counts: The numbers of ratings in each row and in each column, once an update needs them.
     """
 
-    def __init__(self, values: Tensor, withheld: Tensor) -> None:
+    counts: list[Tensor] | None = None
+
+    def __init__(self, values: Tensor, withheld: Tensor, times: Tensor | None = None) -> None:
         self.values = expect(values, "the ratings", None)
         self.withheld = expect(withheld, "withheld", len(values), dtype=torch.bool)
+        self.times = times
+
+    def values_at(self, places: Tensor) -> Tensor:
+        return self.values[places]
+
+
+def narrowed(times: Tensor) -> Tensor:
+    """Times in four bytes each if that loses nothing, as with whole seconds from 1970 to 2106."""
+    if times.dtype == torch.int32:
+        return times
+    codes = torch.empty_like(times, dtype=torch.int32)
+    for block, coded in zip(times.split(BLOCK), codes.split(BLOCK), strict=True):
+        coded.copy_((block.nan_to_num(-1) + (_NO_TIME + 1)).clamp_(_NO_TIME, -_NO_TIME - 1))
+        if not widened(coded).allclose(block, rtol=0, atol=0, equal_nan=True):
+            return times
+    return codes
+
+
+def widened(times: Tensor) -> Tensor:
+    """The inverse of `narrowed`."""
+    if times.dtype != torch.int32:
+        return times
+    return times.double().sub_(_NO_TIME + 1).masked_fill_(times == _NO_TIME, torch.nan)

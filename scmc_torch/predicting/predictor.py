@@ -361,7 +361,9 @@ class GroupPredictor:
             progress=progress,
         )
 
-    def update(self, ratings: Ratings, *, titles: Any = None) -> "GroupPredictor":
+    def update(
+        self, ratings: Ratings, *, titles: Any = None, favourites: bool = False
+    ) -> "GroupPredictor":
         """A new predictor that also knows these ratings, with no refit. This one is unchanged.
 
         The model solves the users and items that changed, through its `fold_in`, and holds the
@@ -370,8 +372,11 @@ class GroupPredictor:
 
         Args:
             ratings: Of new or known users and items, matched by id. A rating of an entry that has
-                one replaces it, but the model never sees an entry that calibrates.
+                one replaces it unless its time is earlier, but the model never sees an entry that
+                calibrates.
             titles: Titles by item id, such as those of the new items.
+            favourites: Whether these were chosen for being liked. They then count as rated, but
+                their values are kept from the model, since they would raise all its predictions.
 
         Examples:
             >>> from scmc_torch import simulate
@@ -382,7 +387,7 @@ class GroupPredictor:
             >>> len(predictor.update(new).recommend([0, 1, 300], top=3))
             3
         """
-        other = GroupPredictor(update_layer(self.layer, ratings))
+        other = GroupPredictor(update_layer(self.layer, ratings, favourites))
         titles = titles_in(ratings) if titles is None else titles
         offered = None if titles is None else align_titles(titles, other.item_ids)
         other.titles = grown_titles(self.titles, offered, len(other.item_ids))

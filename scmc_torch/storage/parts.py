@@ -87,7 +87,7 @@ def pack(value: Any, name: str, tensors: Tensors) -> Any:
     fields = {
         field: pack(getattr(value, field), f"{name}.{field}", tensors) for field in value.saved
     }
-    return {"kind": KINDS[type(value)]} | fields
+    return {"kind": KINDS[Pattern if isinstance(value, Pattern) else type(value)]} | fields
 
 
 def unpack(spec: Any, name: str, tensors: Tensors) -> Any:

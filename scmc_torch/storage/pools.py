@@ -1,13 +1,15 @@
 """The pool and all the ratings, in a model file."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from scmc_torch._internal.buffers import expect, gather
 from scmc_torch._internal.checks import check_range
-from scmc_torch.calibration.set_aside import Record, SetAside
+from scmc_torch.calibration.set_aside import Record, SetAside, narrowed
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.storage.container import Tensors
@@ -15,11 +17,15 @@ from scmc_torch.storage.parts import pack, pack_text, unpack, unpack_text
 
 __all__ = ["pack_pool", "unpack_pool"]
 
+_TIME_TYPES = (torch.int32, torch.float64)
+
 
 def _pack_record(record: Record, tensors: Tensors) -> None:
     """Stars take a byte each, as positions in a table of the distinct ratings."""
     values = record.values
     tensors["record.withheld"] = torch.from_numpy(np.packbits(record.withheld.numpy()))
+    if record.times is not None:
+        tensors["record.times"] = narrowed(record.times)
     table = values[:: -(-len(values) // 100_000)].unique()
     if len(table) <= 256:
         blocks = [
@@ -33,14 +39,34 @@ def _pack_record(record: Record, tensors: Tensors) -> None:
     tensors["record.values"] = values
 
 
+class _CodedRecord(Record):
+    """A record whose ratings stay as the file has them, a byte each, until all are asked for."""
+
+    def __init__(
+        self, table: Tensor, codes: Tensor, withheld: Tensor, times: Tensor | None
+    ) -> None:
+        self.table = expect(table, "table", None)
+        self.codes = expect(codes, "codes", len(withheld), dtype=torch.uint8)
+        check_range(codes.max().long()[None], len(table), "codes")
+        self.withheld, self.times = withheld, times
+
+    @cached_property
+    def values(self) -> Tensor:  # type: ignore[override]
+        return torch.from_numpy(self.table.numpy()[self.codes.numpy()])
+
+    def values_at(self, places: Tensor) -> Tensor:
+        return self.table[self.codes[places].long()]
+
+
 def _unpack_record(tensors: Tensors, count: int) -> Record:
-    if "record.codes" in tensors:
-        codes = expect(tensors["record.codes"], "codes", count, dtype=torch.uint8)
-        values = gather(tensors["record.table"], codes.int())
-    else:
-        values = expect(tensors["record.values"], "the ratings", count)
     bits = expect(tensors["record.withheld"], "withheld", -(-count // 8), dtype=torch.uint8)
-    return Record(values, torch.from_numpy(np.unpackbits(bits.numpy(), count=count)).bool())
+    withheld = torch.from_numpy(np.unpackbits(bits.numpy(), count=count).view(bool))
+    times = tensors.get("record.times")
+    if times is not None and (times.shape != (count,) or times.dtype not in _TIME_TYPES):
+        raise ValueError("its times do not match its ratings")
+    if "record.codes" in tensors:
+        return _CodedRecord(tensors["record.table"], tensors["record.codes"], withheld, times)
+    return Record(expect(tensors["record.values"], "the ratings", count), withheld, times)
 
 
 def pack_pool(layer: ConformalLayer, tensors: Tensors) -> dict[str, Any]:

@@ -2,16 +2,14 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from scmc_torch.calibration.recalibrate import sorted_ratings
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.ids import Ids
-from scmc_torch.data.pattern import find_keys
 from scmc_torch.data.ratings import Ratings, check_ratings
 from scmc_torch.errors import InputError, warn
+from scmc_torch.updating.ledger import Entries, Ledger
 
 __all__ = ["Merged", "merge"]
 
@@ -20,51 +18,51 @@ class Merged(NamedTuple):
     """Old and new ratings in one matrix, whose new rows and columns come last.
 
     Attributes:
-        ratings: All of them.
-        keys: `[n]` their `entry_keys`.
-        withheld: `[n]` flags of those that the model and the rule must never see.
-        added: The ratings of entries that had none.
-        taught: Those, and the training ratings whose value has changed.
+        ledger: All of them.
+        added: The ratings of entries that had none. They have the matrix's ids and features.
+        taught: The entries where the training ratings have changed.
+        changed: Those that are added or taught.
     """
 
-    ratings: Ratings
-    keys: Tensor
-    withheld: Tensor
+    ledger: Ledger
     added: Ratings
     taught: Ratings
+    changed: Ratings
 
 
-def merge(layer: ConformalLayer, new: Ratings) -> Merged:
-    """A repeated entry takes its new value. If it was withheld, it stays so."""
+def merge(layer: ConformalLayer, new: Ratings, favourites: bool) -> Merged:
+    """A repeated entry takes the later value. If it was withheld, it stays so.
+
+    Args:
+        favourites: Whether to withhold all these entries.
+    """
     check_ratings(new)
     if not len(new):
         raise InputError("there are no ratings to add")
-    about, pattern, record = layer.about, layer.pattern, layer.record
-    assert record is not None
+    about = layer.about
+    assert layer.record is not None
     new = new.aligned_to(_with_rated(about.row_ids, new), _with_rated(about.col_ids, new))[0]
     _check_values(layer, new)
+    new._scale = about.scale
 
-    keys = pattern.keys.cpu()
-    if n_new_rows := new.shape[0] - pattern.n_rows:
-        starts = torch.searchsorted(keys, torch.arange(pattern.n_cols + 1) * pattern.n_rows)
-        shifts = np.repeat(np.arange(pattern.n_cols) * n_new_rows, starts.diff().numpy())
-        keys = torch.from_numpy(shifts).add_(keys)
-    places, repeated = find_keys(keys, new.keys)
-    differs = repeated & (record.values[places] != new.values)
-    withheld = repeated & record.withheld[places]
-    _report_repeats(repeated, differs, withheld)
+    ledger = Ledger.of(layer.pattern, layer.record)
+    repeated, held = ledger.contains(new.rows, new.cols), ledger.at(new.rows, new.cols)
+    held_times = held.times.where(repeated, torch.nan)
+    # As in `Ratings`, a gap among times loses to a time. Ratings with no times at all are today's.
+    times = held_times if new.times is None else new.times
+    outdated = times.nan_to_num(-torch.inf) < held_times
+    differs = repeated & (held.values != new.values)
+    was_withheld = repeated & held.withheld
+    withheld = was_withheld | favourites
+    undated = held_times.isnan() & ~times.isnan()
+    _report_repeats(repeated, differs & outdated, differs & ~outdated, was_withheld, undated)
 
-    added = new.subset(~repeated)
-    gaps = torch.searchsorted(keys, added.keys).numpy()
-    all_keys = torch.from_numpy(np.insert(keys.numpy(), gaps, added.keys.numpy()))
-    values = torch.from_numpy(np.insert(record.values.numpy(), gaps, added.values.numpy()))
-    values[torch.searchsorted(all_keys, new.keys[differs])] = new.values[differs]
-    ratings = sorted_ratings(all_keys, values, new.user_ids, new.item_ids, about.scale)
-    ratings.user_features = new.user_features
-    ratings.item_features = new.item_features
-    all_withheld = torch.from_numpy(np.insert(record.withheld.numpy(), gaps, False))
-    taught = new.subset(~repeated | (differs & ~withheld))
-    return Merged(ratings, all_keys, all_withheld, added, taught)
+    values, times = held.values.where(outdated, new.values), held_times.where(outdated, times)
+    ledger = ledger.with_entries(Entries(new.rows, new.cols, values, withheld, times), new.shape)
+    taught = (
+        repeated & ~was_withheld if favourites else ~repeated | (differs & ~outdated & ~withheld)
+    )
+    return Merged(ledger, *map(new.subset, (~repeated, taught, taught | ~repeated)))
 
 
 def _with_rated(ids: Ids, new: Ratings) -> Ids:
@@ -98,13 +96,20 @@ def _check_values(layer: ConformalLayer, new: Ratings) -> None:
             )
 
 
-def _report_repeats(repeated: Tensor, differs: Tensor, withheld: Tensor) -> None:
+def _report_repeats(
+    repeated: Tensor, ignored: Tensor, replaced: Tensor, withheld: Tensor, undated: Tensor
+) -> None:
+    """Count the cases. `undated` flags the new ratings that have a time where the held has none."""
     if not repeated.any():
         return
     cases = {
-        "unchanged": repeated & ~differs,
-        "replacing a training rating": differs & ~withheld,
-        "replacing a calibration rating, which the model still never sees": differs & withheld,
+        "unchanged": repeated & ~ignored & ~replaced,
+        "ignored, since the rating held is later": ignored,
+        "replacing a training rating": replaced & ~withheld,
+        "replacing a calibration rating or a favourite, which the model still never sees": (
+            replaced & withheld
+        ),
+        "taken to be later, since the model has no time for the rating held": replaced & undated,
     }
     counts = [f"{int(flags.sum()):,} {case}" for case, flags in cases.items() if flags.any()]
     warn(f"the model already had {int(repeated.sum()):,} of these ratings: {'; '.join(counts)}")

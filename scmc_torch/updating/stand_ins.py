@@ -107,6 +107,9 @@ class StandIns:
 
     def set_aside(self, old: SetAside) -> SetAside:
         columns = self._by_column(old.pool, "log_rate", "log_group_rate", "expected", "kept_share")
+        # An item with far fewer ratings than any at the fit must not pass for the least-rated one.
+        counts = self.sides[1].counts.clamp(min=1)
+        columns["expected"] *= (counts / counts[self.cols]).clamp(max=1)
         return _rebuilt(
             old,
             pool=_rebuilt(old.pool, **columns),

@@ -9,72 +9,86 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.devices import on_cpu
-from scmc_torch.calibration.set_aside import Record
+from scmc_torch._internal.indexing import checked_indices
+from scmc_torch._internal.randomness import keyed_uniform
 from scmc_torch.completer import Model, Rescaled, model_device, predict_entries
 from scmc_torch.conformal.forecasts import check_finite, model_outputs
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.metadata import Growth
-from scmc_torch.data.pattern import Pattern
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.errors import ModelError, warn
+from scmc_torch.errors import InputError, ModelError, warn
 from scmc_torch.picks.plans import USUAL_LENGTH
+from scmc_torch.rules import Rule
 from scmc_torch.storage.factors import StoredFactors
+from scmc_torch.updating.favourites import with_favourites_check
+from scmc_torch.updating.ledger import GrownPattern, Ledger, LedgerRatings
 from scmc_torch.updating.merged_ratings import Merged, merge
 from scmc_torch.updating.stand_ins import Side, StandIns
 from scmc_torch.weights.growing import side_weights
 
 __all__ = ["can_update", "update_layer"]
 
-MUCH = 0.2
-"""A change of more than this share of what the fit knew calls for a refit."""
+_MUCH = 0.2
+"""A judgement: a change of more than this share of what the fit knew calls for a refit."""
 _FEWEST_TO_OUTGROW = 5
+"""A judgement: fewer new ratings than this are not worth moving a known item for."""
+_FEWEST_DESCRIBING = 50
+"""A judgement: a rule may see so many of a new item's ratings, which give its spread to 10%."""
 
 
-def update_layer(layer: ConformalLayer, ratings: Ratings) -> ConformalLayer:
-    """A new layer with the same pool and cuts, round a model that has folded the ratings in."""
+def update_layer(
+    layer: ConformalLayer, ratings: Ratings, favourites: bool = False
+) -> ConformalLayer:
+    """A new layer with the same pool, round a model that has folded the ratings in.
+
+    It takes over none of the old layer's decisions, since which have been made depends on what
+    that one was asked.
+    """
     layer.registry.held_out.need_pool("an update")
     _check_hook(layer.model)
+    if favourites not in (True, False):
+        raise InputError("favourites must be True or False; give the favourites as the ratings")
     layer.forecaster.check_unchanged()
     with on_cpu():  # not as a decorator, whose frame would be taken for the source of a warning
-        updated = _updated(layer, ratings)
+        updated = _updated(layer, merge(layer, ratings, bool(favourites)), favourites)
     device = model_device(updated.model) or layer.device
-    return updated if device == updated.device else updated.to(device)
+    updated = updated if device == updated.device else updated.to(device)
+    _report_new_columns(updated, len(layer.about.col_ids))
+    return updated
 
 
-def _updated(layer: ConformalLayer, ratings: Ratings) -> ConformalLayer:
+def _updated(layer: ConformalLayer, merged: Merged, favourites: bool) -> ConformalLayer:
     assert layer.set_aside is not None
-    merged = merge(layer, ratings)
+    ledger, new = merged.ledger, merged.added
     sides = _side(layer, merged, 0), _side(layer, merged, 1)
-    rows, cols = _to_solve(merged.taught, sides)
-    train = merged.ratings.subset(~merged.withheld)
-    model = _folded_in(layer.model, train, rows, cols)
-    rule = copy.deepcopy(layer.rule).cpu().extended(train, rows, cols).eval()
+    train = LedgerRatings(ledger, new, training=True)
+    model = _folded_in(layer.model, train, *_to_solve(merged.taught, sides))
+    rule = _extended(layer, merged, sides)
 
-    stand_ins = StandIns(merged.ratings, sides, layer.set_aside, layer.weighting.design.test)
+    ratings = LedgerRatings(ledger, new, training=False)
+    stand_ins = StandIns(ratings, sides, layer.set_aside, layer.weighting.design.test)
     weighting = stand_ins.weighting(layer.weighting)
     newcomers = {side.role: len(side.counts) - side.n_fitted for side in sides}
-    n_taught = layer.about.growth.ratings + len(merged.taught)
-    growth = Growth(n_taught, newcomers["user"], newcomers["item"])
-    about = replace(layer.about, row_ids=train.user_ids, col_ids=train.item_ids, growth=growth)
+    n_changed = layer.about.growth.ratings + len(merged.changed)
+    growth = Growth(n_changed, newcomers["user"], newcomers["item"])
+    about = replace(layer.about, row_ids=new.user_ids, col_ids=new.item_ids, growth=growth)
+    if len(arrivals := sides[new.transposed].fresh.nonzero()[:, 0]):
+        about = with_favourites_check(about, ledger, arrivals, favourites)
     outputs = model_outputs(model, rule, weighting.rows, weighting.cols)
     check_finite(outputs, weighting.rows, weighting.cols, about.name)
-    updated = ConformalLayer(
+    _advise_refit(growth, sides)
+    return ConformalLayer(
         model,
         rule,
         weighting,
-        Pattern(merged.keys, *train.shape),
+        GrownPattern(ledger),
         layer.values.cpu(),
         outputs,
         layer.seed.cpu(),
         about,
         stand_ins.set_aside(layer.set_aside),
-        Record(merged.ratings.values, merged.withheld),
+        ledger,
     )
-
-    askable = side_weights(weighting.design.test, 1) > 0
-    _report_new_columns(layer, stand_ins, askable)
-    _advise_refit(growth, len(merged.ratings), sides)
-    return updated
 
 
 def can_update(layer: ConformalLayer) -> bool:
@@ -101,27 +115,58 @@ def _side(layer: ConformalLayer, merged: Merged, axis: int) -> Side:
 
     ids = (layer.about.row_ids, layer.about.col_ids)[axis]
     n_fitted = len(ids) - layer.about.growth.of_role(ids.role)
-    counts = count(merged.ratings)
+    counts = merged.ledger.counts[axis]
     gained = count(merged.added)
     had = counts - gained
     outgrown = (had == 0) | (gained >= had.clamp(min=_FEWEST_TO_OUTGROW))
     unfitted = torch.arange(len(counts)) >= n_fitted
-    fresh = (count(merged.taught) > 0) & (unfitted | outgrown)
+    fresh = (count(merged.changed) > 0) & (unfitted | outgrown)
     return Side(ids.role, n_fitted, len(ids), counts, fresh)
 
 
-def _to_solve(taught: Ratings, sides: tuple[Side, Side]) -> tuple[Tensor, Tensor]:
-    """The rows and the columns to solve again.
+def _to_solve(changed: Ratings, sides: tuple[Side, Side]) -> list[Tensor]:
+    """The rows and the columns that some changed ratings move.
 
     A rating moves its user, and leaves an established item alone, so that other people's answers
     stay put. The first ratings of a new item move only the item, for the same reason.
     """
-    user_axis = int(taught.transposed)
-    entries = taught.rows, taught.cols
-    users, items = entries[user_axis], entries[1 - user_axis]
-    solved = [side.fresh.clone() for side in sides]
-    solved[user_axis][users[items < sides[1 - user_axis].n_before]] = True
-    return solved[0].nonzero()[:, 0], solved[1].nonzero()[:, 0]
+    user_axis = int(changed.transposed)
+    entries = changed.rows, changed.cols
+    moves = [side.fresh[index] for side, index in zip(sides, entries, strict=True)]
+    moves[user_axis] |= entries[1 - user_axis] < sides[1 - user_axis].n_before
+    return [index[flags].unique() for index, flags in zip(entries, moves, strict=True)]
+
+
+def _extended(layer: ConformalLayer, merged: Merged, sides: tuple[Side, Side]) -> Rule:
+    """The rule, with new terms for the rows and columns that have moved or are new."""
+    # Favourites move nobody, but someone who has nothing else must be described as unknown.
+    moved = _to_solve(merged.taught, sides)
+    moved = [
+        torch.cat([index, torch.arange(side.n_before, len(side.counts))]).unique()
+        for index, side in zip(moved, sides, strict=True)
+    ]
+    rule, nothing = copy.deepcopy(layer.rule).cpu(), moved[0][:0]
+    item_axis = int(not merged.added.transposed)
+    items, moved[item_axis] = moved[item_axis], nothing
+    rule = rule.extended(LedgerRatings(merged.ledger, merged.added, training=True), *moved)
+    if len(items):
+        ledger = _typically_rated(merged.ledger, items, item_axis, sides[item_axis])
+        moved = [items if axis == item_axis else nothing for axis in (0, 1)]
+        rule = rule.extended(LedgerRatings(ledger, merged.added, training=True), *moved)
+    return rule.eval()
+
+
+def _typically_rated(ledger: Ledger, items: Tensor, axis: int, side: Side) -> Ledger:
+    """A ledger that withholds what these items have beyond a typical item's number of ratings.
+
+    A rule may have learned that much-rated items are easier to predict, whatever their ratings
+    teach the model. An item that is launched with many ratings need not be of that kind.
+    """
+    most = max(int(side.counts[: side.n_fitted].median()), _FEWEST_DESCRIBING)
+    theirs = ledger.along(axis, items)
+    draws = keyed_uniform(theirs.rows * ledger.shape[1] + theirs.cols)
+    beyond = theirs.take(draws * side.counts[theirs[axis]] > most)
+    return ledger.with_entries(beyond._replace(withheld=beyond.withheld | True), ledger.shape)
 
 
 def _folded_in(model: Any, train: Ratings, rows: Tensor, cols: Tensor) -> Model:
@@ -135,7 +180,8 @@ def _folded_in(model: Any, train: Ratings, rows: Tensor, cols: Tensor) -> Model:
         raise ModelError(f"fold_in must return the updated model, got {type(inner).__name__}")
     last_row, last_col = (torch.tensor([size - 1]) for size in train.shape)
     try:
-        predict_entries(result, last_row, last_col)
+        with checked_indices(model_device(result)):
+            predict_entries(result, last_row, last_col)
     except IndexError as error:
         raise ModelError(
             "the model that fold_in returned does not know the new users and items: it must grow "
@@ -144,10 +190,13 @@ def _folded_in(model: Any, train: Ratings, rows: Tensor, cols: Tensor) -> Model:
     return result
 
 
-def _report_new_columns(layer: ConformalLayer, stand_ins: StandIns, askable: Tensor) -> None:
-    """Say which new items cannot be asked about, and which cannot yet be picked."""
-    side, ids = stand_ins.sides[1], stand_ins.ratings.item_ids
-    new = torch.arange(len(ids)) >= side.n_before
+def _report_new_columns(layer: ConformalLayer, n_before: int) -> None:
+    """Say which of an updated layer's new items cannot be asked about, or not yet be picked."""
+    ids = layer.about.col_ids
+    if len(ids) == n_before:
+        return
+    askable = side_weights(layer.weighting.design.test, 1) > 0
+    new = torch.arange(len(ids), device="cpu") >= n_before
 
     def some(flags: Tensor) -> str:
         more = int(flags.sum()) - 1
@@ -158,23 +207,25 @@ def _report_new_columns(layer: ConformalLayer, stand_ins: StandIns, askable: Ten
             f"the test weights leave out {some(new & ~askable)}; to ask about such {ids.role}s, "
             "fit again with test weights that include them"
         )
-    if side.role != "item" or not (new & askable).any():
+    if ids.role != "item" or not (new & askable).any():
         return
+    assert isinstance(layer.record, Ledger)
+    counts = layer.record.counts[1]
     audience = layer.registry.audience("strangers", layer.group_size)
     found = layer.registry.plannings[False].contenders(audience, "least_misery", USUAL_LENGTH)
-    fewest = 0 if found is None else int(side.counts[found.columns.cpu()].min())
-    if (waiting := new & askable & (side.counts < fewest)).any():
+    fewest = 0 if found is None else int(counts[found.columns.cpu()].min())
+    if (waiting := new & askable & (counts < fewest)).any():
         warn(
             f"an item needs about {fewest:,} ratings before recommend picks it, which leaves out "
             f"{some(waiting)}; predict and candidates= answer for any item"
         )
 
 
-def _advise_refit(growth: Growth, n_ratings: int, sides: tuple[Side, Side]) -> None:
+def _advise_refit(growth: Growth, sides: tuple[Side, Side]) -> None:
     shares = {f"{side.role}s": len(side.counts) / side.n_fitted - 1 for side in sides}
-    shares["ratings"] = growth.ratings / max(n_ratings - growth.ratings, 1)
+    shares["ratings"] = growth.ratings / max(int(sides[0].counts.sum()) - growth.ratings, 1)
     what, share = max(shares.items(), key=lambda item: item[1])
-    if share > MUCH:
+    if share > _MUCH:
         warn(
             f"updates since the fit amount to {share:.0%} of its {what}, and none of them "
             "calibrate; refit with all the ratings to restore the guarantee"

@@ -172,11 +172,9 @@ def test_more_ratings_move_their_user_alone_and_count_as_rated(fitted):
     assert torch.equal(updated.model(*others), fitted.model(*others))
 
 
-@pytest.mark.parametrize("prepared", [False, True])
-def test_a_new_item_is_reported_until_it_has_enough_ratings_to_be_picked(old, prepared):
+def test_a_new_item_is_reported_until_it_has_enough_ratings_to_be_picked(old):
     predictor = build(old)
-    if prepared:
-        predictor.recommend([397, 398, 399])
+    predictor.recommend([397, 398, 399])
     with pytest.warns(ScmcWarning, match="before recommend picks it.*new item 777"):
         predictor = predictor.update(some([0, 1], 777, 5), titles={777: "Up"})
     assert not predictor.predict([397, 398, 399], 777).unbounded

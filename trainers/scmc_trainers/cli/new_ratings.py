@@ -75,6 +75,9 @@ def update(
         Option("--output", "-o", metavar="FILE", help="Write here, and leave MODEL as it is."),
     ] = None,
     titles: Annotated[str | None, Option(metavar="FILE", help="Titles for new items.")] = None,
+    favourites: Annotated[
+        bool, Option("--favourites", help="The ratings were chosen for being liked.")
+    ] = False,
     alpha: Alpha = 0.1,
     device: Device = "cpu",
 ) -> None:
@@ -94,7 +97,7 @@ def update(
     check_output(target, new_ratings, titles, reading.user_features, reading.item_features)
     with reading.opened(new_ratings) as ratings:
         items = old.item_ids.extended(ratings.item_ids)
-        new = old.update(ratings, titles=reading.read_titles(titles, items))
+        new = old.update(ratings, titles=reading.read_titles(titles, items), favourites=favourites)
         content = io.BytesIO()
         new.save(content)
         content.seek(0)
