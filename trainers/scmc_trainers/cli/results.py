@@ -1,7 +1,11 @@
 """A command's result on standard output, and its guarantee on standard error."""
 
 import json
+import shutil
+import sys
+import textwrap
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import BadParameter, Option
@@ -13,6 +17,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from scmc_torch import GroupPredictor
+
+_WIDEST_NOTE = 100
+"""Longer lines of prose are hard to read."""
 
 
 def emit_object(**parts: Any) -> None:
@@ -29,6 +36,18 @@ def emit_object(**parts: Any) -> None:
 
     members = (f"{json.dumps(name)}: {as_json(part)}" for name, part in parts.items())
     emit("{\n" + ",\n".join(members) + "\n}\n", utf8=True)
+
+
+def explain(words: str) -> None:
+    """The note under a result. A terminal gets its first sentence apart, and the rest wrapped."""
+    if not sys.stderr.isatty():  # a script is given one line
+        note(words)
+        return
+    width = min(shutil.get_terminal_size().columns, _WIDEST_NOTE)
+    gist, stop, rest = words.partition(". ")
+    wrap = partial(textwrap.wrap, width=width - 2, break_on_hyphens=False)  # flags stay whole
+    for line in ["", *wrap(gist + stop), *(f"  {line}" for line in wrap(rest))]:
+        note(line)
 
 
 @dataclass(frozen=True)
@@ -52,12 +71,15 @@ class Reporting:
         else:
             show(frame, self.format)
         if len(frame):
-            note(words)
+            explain(words)
 
     def show_saved(self, frame: "pd.DataFrame", predictor: "GroupPredictor", alpha: float) -> None:
         """Print a result, with the guarantee of a model: for its known groups if it has any."""
         registry = predictor.layer.registry
         sizes = set() if registry.known is None else registry.known.sizes - {1}
         taken = {registry.route(size, True) for size in sizes} or {"strangers"}
-        terms = predictor.layer.about.terms(alpha, taken)
+        bases = [registry.bases[registry.route(size, True), size, True] for size in sizes]
+        bases = bases or [registry.bases["strangers", predictor.group_size, True]]
+        effective_groups = min(basis.effective_groups for basis in bases)
+        terms = predictor.layer.about.terms(alpha, taken, effective_groups)
         self.show(frame, terms.to_dict(), str(terms))
