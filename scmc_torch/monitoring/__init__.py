@@ -3,5 +3,6 @@
 from scmc_torch.monitoring.coverage_check import CoverageReport
 from scmc_torch.monitoring.diagnostics import Diagnostics
 from scmc_torch.monitoring.error_bars import independent_groups
+from scmc_torch.monitoring.shown_bounds import ShownBounds
 
-__all__ = ["CoverageReport", "Diagnostics", "independent_groups"]
+__all__ = ["CoverageReport", "Diagnostics", "ShownBounds", "independent_groups"]

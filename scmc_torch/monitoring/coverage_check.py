@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from scmc_torch._internal import display
-from scmc_torch._internal.checks import check_alpha
+from scmc_torch._internal.checks import check_alpha, check_choice, check_count
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.randomness import generator
 from scmc_torch.calibration.registry import QueryKind
@@ -25,6 +25,9 @@ from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys, key_entries
 from scmc_torch.data.ratings import Ratings, check_ratings
 from scmc_torch.monitoring.error_bars import coverage_interval
+from scmc_torch.monitoring.pick_check import PickCheck, check_picks
+from scmc_torch.picks.offers import Request
+from scmc_torch.rules import STRATEGIES
 from scmc_torch.rules.learning import minimise
 from scmc_torch.splits.grouping import cut_into_groups
 from scmc_torch.splits.known_groups import whole_cells
@@ -34,8 +37,15 @@ __all__ = ["CoverageCheck", "CoverageReport", "check_coverage"]
 CONFIDENCE = 0.95
 """That all of a report's intervals hold together. Only their upper ends can raise an alarm."""
 _ENOUGH_GROUPS = 30
+"""A judgement: fewer groups expect under three misses at α = 0.1, and say next to nothing."""
 _MOST_GROUPS = 50_000
+"""A budget for time. So many measure a coverage far better than a calibration can set it."""
 _MANY_UNKNOWN = 0.2
+"""The share of unknown ids that the verdict mentions. It is a judgement."""
+_OF_PICKS = (
+    "The picks tested are those that people chose to rate, so they say nothing of picks that were "
+    "passed over, and flatter the bounds if people rate what they like. They raise no alarm."
+)
 
 
 @dataclass(frozen=True)
@@ -81,6 +91,7 @@ class CoverageReport:
         n_ratings: How many ratings were given.
         left_out: How many of them had `"unknown_ids"`, were `"already_rated"` at the fit, or lay
             `"outside_test_weights"`.
+        picks: How the bounds of rankings fared, for each kind of group and by place.
 
     Examples:
         >>> from scmc_torch import simulate
@@ -99,6 +110,7 @@ class CoverageReport:
     checks: tuple[CoverageCheck, ...]
     n_ratings: int
     left_out: dict[str, int]
+    picks: tuple[PickCheck, ...] = ()
 
     @property
     def refit(self) -> bool:
@@ -111,9 +123,17 @@ class CoverageReport:
         frame.attrs = {"alpha": self.alpha, "note": f"{self._counts()} {self.verdict}"}
         return frame
 
+    def picks_frame(self) -> pd.DataFrame:
+        """A row for each of `picks`. `attrs["note"]` says what those show, and what they cannot."""
+        frame = pd.DataFrame(map(asdict, self.picks), columns=[*PickCheck.__annotations__])
+        frame = frame.astype(dict.fromkeys(["lower", "coverage_above", "lower_above"], float))
+        frame.attrs = {"alpha": self.alpha, "note": _picks_note(self.picks, self.alpha)}
+        return frame
+
     def to_dict(self) -> dict[str, Any]:
         """Everything, as plain data."""
-        return asdict(self) | {"checks": [*map(asdict, self.checks)], "refit": self.refit}
+        rows = {"checks": [*map(asdict, self.checks)], "picks": [*map(asdict, self.picks)]}
+        return asdict(self) | rows | {"refit": self.refit}
 
     def _counts(self) -> str:
         used = self.n_ratings - sum(self.left_out.values())
@@ -122,12 +142,34 @@ class CoverageReport:
         return f"Checked {used:,} of {self.n_ratings:,} ratings{left_out}."
 
     def __repr__(self) -> str:
-        table = self.to_frame().to_string(index=False, float_format="{:.3f}".format)
-        return "\n".join([self._counts(), *[table] * bool(self.checks), self.verdict])
+        def as_text(frame: pd.DataFrame) -> str:
+            return frame.to_string(index=False, float_format="{:.3f}".format, na_rep="")
+
+        lines = [self._counts(), *[as_text(self.to_frame())] * bool(self.checks), self.verdict]
+        if self.picks:
+            lines += ["", as_text(self.picks_frame()), _picks_note(self.picks, self.alpha)]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         table = display.to_html(self.to_frame())
-        return f"<p>{self._counts()}</p>{table}<p>{escape(self.verdict)}</p>"
+        html = f"<p>{self._counts()}</p>{table}<p>{escape(self.verdict)}</p>"
+        if self.picks:
+            picks = self.picks_frame()
+            html += f"{display.to_html(picks)}<p>{escape(picks.attrs['note'])}</p>"
+        return html
+
+
+def _picks_note(rows: tuple[PickCheck, ...], alpha: float) -> str:
+    picks = [row for row in rows if row.items == "picks"]
+    if not picks:
+        return "No new rating tests a pick."
+    if short := [row for row in picks if row.high < 1 - alpha]:
+        worst = min(short, key=lambda row: row.high)
+        return (
+            f"The bounds of picks held for only {worst.coverage:.1%} of {worst.kind}, below the "
+            f"target of {100 * (1 - alpha):.6g}%. {_OF_PICKS}"
+        )
+    return _OF_PICKS
 
 
 class _Entries(NamedTuple):
@@ -300,11 +342,19 @@ def _verdict(checks: list[CoverageCheck], alpha: float) -> tuple[str, str]:
 
 @on_cpu()
 def check_coverage(
-    layer: ConformalLayer, new_ratings: Ratings, alpha: float, seed: int | None
+    layer: ConformalLayer,
+    new_ratings: Ratings,
+    alpha: float,
+    seed: int | None,
+    top: int | None = 3,
+    strategy: str = "least_misery",
+    one_sided: bool = False,
 ) -> CoverageReport:
     """The report of `GroupPredictor.check`."""
     check_ratings(new_ratings)
     alpha = check_alpha(alpha)
+    strategy = check_choice(strategy, STRATEGIES, "strategy")
+    top = None if top is None else check_count(top, "top")
     matched, n_unknown = new_ratings.aligned_to(layer.about.row_ids, layer.about.col_ids)
     rows, cols = matched.rows, matched.cols
     rated = layer.pattern.contains(rows.to(layer.device), cols.to(layer.device)).cpu()
@@ -329,6 +379,11 @@ def check_coverage(
             samples["known groups"] = cells, _known(pool, layer)
     tail = (1 - CONFIDENCE) / (2 * max(len(samples), 1))
     checks = [_check(layer, kind, *pair, alpha, tail) for kind, pair in samples.items()]
+    picks = []
+    if top is not None:
+        request = Request(top, strategy, alpha, one_sided=bool(one_sided))
+        for kind, (sample, _) in samples.items():
+            picks += check_picks(layer, request, kind, *sample, (1 - CONFIDENCE) / 2)
 
     status, verdict = _verdict(checks, alpha)
     if n_unknown > _MANY_UNKNOWN * len(new_ratings):
@@ -341,4 +396,5 @@ def check_coverage(
             " This model was calibrated on assigned items, so only ratings of assigned items test "
             "its guarantee."
         )
-    return CoverageReport(alpha, status, verdict, tuple(checks), len(new_ratings), left_out)
+    counted = len(new_ratings), left_out
+    return CoverageReport(alpha, status, verdict, tuple(checks), *counted, tuple(picks))

@@ -70,6 +70,32 @@ def test_single_ratings_are_scored_as_predict_scores_them(fitted):
     assert report.verdict in str(report)
 
 
+def test_picks_are_those_of_recommend_that_were_then_rated(fitted):
+    predictor, new = fitted
+    shown = predictor.recommend_many(torch.arange(400)[:, None], 3)
+    shown = shown.assign(user=shown.group, place=shown.groupby("group").cumcount() + 1)
+    rated = shown.merge(new.to_frame(), on=["user", "item"]).eval("held = lower <= rating <= upper")
+    report = predictor.check(new)
+    table = report.picks_frame().query("group_size == 1").set_index("items")
+    assert table.index.tolist() == ["any", "picks", "place 1", "place 2", "place 3"]
+    by_place = rated.groupby("place").agg(
+        n_groups=("held", "size"), coverage=("held", "mean"), lower=("lower", "mean")
+    )
+    np.testing.assert_allclose(table[by_place.columns][2:], by_place)
+    above = rated[rated.lower > new.scale[0]]
+    assert table.coverage_above["picks"] == pytest.approx(above.held.mean())
+    assert table.n_groups["any"] == len(new)
+    assert "held for only" not in str(report)
+    assert "chose to rate" in str(report)
+
+
+def test_picks_that_fail_are_pointed_out(fitted):
+    predictor, new = fitted
+    popular = torch.tensor(predictor.recommend([0], 3).item.tolist())
+    soured = new.values.masked_fill(torch.isin(new.cols, popular), -5)
+    assert "picks held for only" in str(predictor.check(changed(new, soured)))
+
+
 def test_a_shortfall_that_the_pool_shares_is_no_drift():
     # Active users are noisier here, and they give most of the new ratings.
     random = torch.Generator().manual_seed(0)
@@ -115,6 +141,9 @@ def test_known_groups_are_checked_on_the_items_that_all_of_them_rated():
     together = new.to_frame().eval("pair = user // 2").groupby(["pair", "item"]).size() == 2
     known = predictor.check(new).checks[-1]
     assert (known.kind, known.n_groups) == ("known groups", together.sum())
+    picks = predictor.recommend_many(PAIRS, 3).set_index(["group", "item"]).index
+    rows = predictor.check(new).picks_frame().set_index(["kind", "items"])
+    assert rows.n_groups["known groups", "picks"] == together[together].index.isin(picks).sum()
 
 
 def test_one_user_cannot_raise_an_alarm(fitted):
@@ -147,5 +176,7 @@ def test_users_who_always_agree_with_themselves_count_once():
 
 def test_a_second_device_gives_the_same_report(second_device):
     predictor, new = scene(0, groups=PAIRS)
-    expected = predictor.check(new).to_frame()
-    pd.testing.assert_frame_equal(predictor.to(second_device).check(new).to_frame(), expected)
+    expected = predictor.check(new)
+    found = predictor.to(second_device).check(new)
+    pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame())
+    pd.testing.assert_frame_equal(found.picks_frame(), expected.picks_frame())
