@@ -11,12 +11,12 @@ import pandas as pd
 import pytest
 import torch
 
+from scmc_models import NCF
 from scmc_torch import Ratings, load, simulate
 from scmc_torch._internal.display import joined
 from scmc_trainers.cli import main
 
 ODD = ["=1+1", "[bold]x", 'Lee, "J"', "\x1b[31mred", "Zoë"]
-COMMAND = [sys.executable, "-m", "scmc_trainers.cli"]
 
 
 @pytest.fixture(scope="module")
@@ -53,17 +53,36 @@ def test_help_does_not_import_torch():
     assert b"--group-size" in subprocess.check_output([sys.executable, "-c", script])
 
 
-def test_a_query_of_a_factorization_imports_nothing_slow(folder):
+@pytest.fixture(scope="module")
+def own_process(folder):
+    """Queries in a fresh process. The last of them writes to a closed pipe."""
     script = """if True:
-        import sys
+        import contextlib, io, runpy, sys
         from scmc_trainers.cli import main
-        assert main(["recommend", "m.scmc", "--users", "u1,u2"]) == 0
-        assert main(["predict", "m.scmc", "--users", "Zo\\xeb", "--item", "0"]) == 0
-        print(*sys.modules)"""
-    modules = subprocess.check_output([sys.executable, "-c", script], cwd=folder).split()
-    assert b"torch" in modules
-    slow = b"lightning scipy pooch matplotlib sympy torch._dynamo torchmetrics".split()
-    assert not set(slow) & set(modules)
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            assert main(["recommend", "m.scmc", "--users", "u1,u2"]) == 0
+            assert main(["select", "m.scmc", "--users", "u1,u2", "--at-least", "3"]) == 0
+            assert main(sys.argv[1:]) == 0
+        with open("modules.txt", "w") as file:
+            print(*sys.modules, file=file)
+        runpy.run_module("scmc_trainers.cli", run_name="__main__")"""
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-c", script, "predict", "m.scmc", "--users", "Zoë", "--item", "0"]
+    result = subprocess.run(command, cwd=folder, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    return result
+
+
+def test_a_query_of_a_factorization_imports_nothing_slow(folder, own_process):
+    modules = (folder / "modules.txt").read_text().split()
+    assert "torch" in modules
+    slow = {"lightning", "scipy", "pooch", "matplotlib", "sympy", "torch._dynamo", "torchmetrics"}
+    assert not slow & set(modules)
+
+
+def test_a_closed_pipe_ends_quietly(own_process):
+    assert (own_process.returncode, own_process.stderr) == (1, b"")
 
 
 def test_the_demo_covers(run):
@@ -133,6 +152,7 @@ def test_the_truth_is_read_like_the_ratings(run, folder):
         ratings.to_frame().set_axis(list("abc"), axis=1).iloc[:, ::-1].to_csv(name, index=False)
     line = "evaluate odd.csv -k 2 --truth truth.csv --sampling-weights uniform --repeats 1 "
     line += "--user-column a --item-column b --rating-column c --model als --seed 0 --format json"
+    line += " --top 0 --methods scmc"
     assert 0.75 < json.loads(run(line).out)[0]["coverage"] < 1
 
 
@@ -148,15 +168,13 @@ def test_bundles(run):
 
 
 def test_evaluate_inspect_and_models(run, folder):
-    line = "evaluate r.csv -k 2,3 --repeats 1 --model als --seed 0 --methods scmc,gui --plot e.svg"
-    assert [row["group_size"] for row in json.loads(run(line, "--format", "json").out)] == [
-        2,
-        2,
-        3,
-        3,
-    ]
+    line = "evaluate r.csv -k 2,3 --repeats 1 --model als --seed 0 --methods scmc,gui --top 0"
+    rows = json.loads(run(f"{line} --plot e.svg --format json").out)
+    assert [row["group_size"] for row in rows] == [2, 2, 3, 3]
     assert "<svg" in (folder / "e.svg").read_text()
-    assert "not guaranteed" in run("evaluate r.csv -k 2 --repeats 1 --model als").out
+    out = run("evaluate r.csv -k 2 --repeats 1 --model als --n-test 200").out
+    assert all(word in out for word in ("not guaranteed", "plain_reach", "place", "measured_se"))
+    assert "check of leak" in run("diagnose m.scmc").out
     assert "150" in run("inspect r.csv").out
     assert json.loads(run("inspect r.csv --format json").out)
     names = {row["name"] for row in json.loads(run("models --format json").out)}
@@ -205,28 +223,14 @@ def test_a_mistake_gets_one_line(run, folder, line, cause, capsys):
     assert not (folder / "x").exists()
 
 
-def test_a_closed_pipe_ends_quietly(folder):
-    reader, writer = os.pipe()
-    os.close(reader)
-    arguments = ["predict", folder / "m.scmc", "--users", "Zoë", "--item", "0"]
-    result = subprocess.run([*COMMAND, *arguments], stdout=writer, stderr=subprocess.PIPE)
-    os.close(writer)
-    assert result.stderr == b""
-
-
-@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
-def test_ctrl_c_during_training_ends_quietly(folder):
-    arguments = ["fit", folder / "r.csv", "-k", "2", "-o", folder / "never", "--model", "ncf"]
-    endless = ["--set", "max_epochs=100000", "--set", "patience=100000"]
-    with subprocess.Popen(
-        [*COMMAND, *arguments, *endless],
-        stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        assert process.stderr.read(9).strip() == b"Training"
-        process.send_signal(signal.SIGINT)
-        assert b"Traceback" not in process.stderr.read()
-    assert process.returncode == 130
+def test_ctrl_c_during_training_ends_quietly(run, folder, monkeypatch):
+    monkeypatch.setattr(NCF, "training_step", lambda *_: signal.raise_signal(signal.SIGINT))
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        output = run("fit r.csv -k 2 -o never --model ncf", status=130)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert "Traceback" not in output.err
     assert not (folder / "never").exists()
 
 

@@ -4,6 +4,7 @@ import io
 import json
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -108,6 +109,64 @@ def test_many_groups_keep_their_names_as_text(run, predictor):
     assert r"\x1b[31mRoy" in run("recommend m --groups groups.csv").out
 
 
+def test_a_terminal_gets_the_gist_on_a_line_of_its_own(run, predictor, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "70")
+    _, gist, *rest = run("recommend m --users 7,8").err.splitlines()
+    assert re.fullmatch(r"Expect [^.]*9 in 10[^.]*\.", gist)
+    assert max(map(len, rest)) <= 70
+    assert " ".join([gist, *rest]).split() == predictor.recommend([7, 8]).attrs["note"].split()
+
+
+def test_each_group_has_its_own_exclusions_and_candidates(run, folder, predictor):
+    line = "recommend m --groups groups.csv --top 2 --format"
+    (folder / "sent.csv").write_text(run(f"{line} csv").out, encoding="utf-8")
+    sent = {name: predictor.recommend(members, 2).item for name, members in GROUPS.items()}
+    expected = predictor.recommend_many(GROUPS, 2, exclude=sent)
+    rows = records(run(f"{line} json --own-exclude sent.csv"))
+    assert [row["item"] for row in rows] == expected.item.tolist()
+
+    (folder / "own.csv").write_text('Group,Item\n=Lee,"Matrix, The"\nLeo,2\n')
+    output = run(f"{line} json --own-candidates own.csv")
+    assert [row["item"] for row in records(output) if row["group"] == "=Lee"] == [1]
+    assert "not in --groups: 1 in all, such as 'Leo'" in output.err
+    (folder / "none.csv").write_text("group,item\n")
+    assert run(f"{line} csv --own-exclude none.csv").out == run(f"{line} csv").out
+
+
+def test_select_writes_the_list_of_python_and_keeps_text_as_text(run, folder, predictor):
+    expected = predictor.select(GROUPS, None, 3, hit_rate=0.6, strategy="average")
+    line = "select m --groups groups.csv --at-least 3 --hit-rate 0.6 --strategy average"
+    output = run(f"{line} -o list.csv --plot list.svg")
+    assert (output.out, expected.attrs["note"] in output.err) == ("", True)
+    assert (folder / "list.csv").read_bytes().decode() == run(f"{line} --format csv").out
+    frame = pd.read_csv("list.csv")
+    assert list(frame) == ["group", "item", "title", "center", "chance", "p_value"]
+    names = ["'=Lee", *list(GROUPS)[1:]]
+    assert frame.group.tolist() == [names[group] for group in expected.group]
+    assert frame.item.tolist() == expected.item.tolist() != []
+    assert f"this list: {len(expected)} at 60%" in (folder / "list.svg").read_text()
+    report = records(run(f"{line} --format json --with-guarantee"))
+    assert report["curve"] == expected.attrs["curve"]
+
+    one = predictor.select([[7]], at_most=5, limit=2)
+    rows = records(run("select m --users 7 --at-most 5 --limit 2 --format json"))
+    assert rows == one.drop(columns=["query", "group"]).to_dict("records") != []
+
+
+def test_select_takes_queries_and_says_what_an_empty_list_could_reach(run, predictor):
+    new = pd.read_csv("new.csv")
+    expected = predictor.select(new[["user"]].to_numpy(), new.item, 3)
+    rows = records(run("select m --queries new.csv --at-least 3 --format json"))
+    assert [row["query"] for row in rows] == expected["query"].tolist() != []
+    assert [row["users"] for row in rows] == [[new.user[at]] for at in expected["query"]]
+
+    reachable = predictor.select(GROUPS, None, 3, hit_rate=0.999).attrs["reachable"]
+    output = run("select m --groups groups.csv --at-least 3 --hit-rate 0.999 --format csv")
+    assert output.out.count("\n") == 1
+    assert f"could be reached is {reachable:.0%}" in output.err
+
+
 def test_a_name_is_found_in_an_ascii_locale(run):
     undecoded = "Zoë, B".encode().decode("ascii", "surrogateescape")
     assert run(f"recommend m --group '{undecoded}'").out == run("recommend m --users 5,6").out
@@ -132,6 +191,9 @@ def test_predict_takes_a_title_and_gives_the_chance(run, predictor):
     assert frame.chance.tolist() == pytest.approx([predictor.chance([0, 1], 1, 3).item()] * 2)
     assert set(frame.title) == {"Matrix, The"}
     assert region.guarantee in output.err
+    output = run("predict m --users 0,1 --item 1 --at-least 3 --chance-of average --format json")
+    assert records(output)[0]["chance"] == predictor.chance([0, 1], 1, 3, strategy="average")
+    assert "the average is 3 or more" in output.err
 
 
 def test_a_batch_marks_its_bad_queries(run, folder, predictor):
@@ -221,7 +283,11 @@ def test_conformalize_saves_a_model_that_needs_nothing_else(run):
 def test_evaluate_on_the_future(run, folder):
     line = "evaluate old.csv -k 2 --repeats 1 --model als --seed 0 --methods scmc --future user "
     line += "--holdout-kind latest --top 3 --at-least 3 --format json"
-    report = records(run(f"{line} --table all --reliability-plot r.svg"))
+    line += " --hit-rate 0.6,0.7 --n-test 300"
+    report = records(run(f"{line} --table all --reliability-plot r.svg --selection-plot e.svg"))
+    assert [row["place"] for row in report["places"]] == [1, 2, 3]
+    assert [row["hit_rate"] for row in report["selections"]] == [0.6, 0.7]
+    assert "hit rate asked" in (folder / "e.svg").read_text()
     assert report["regions"] == records(run(line))
     assert [row["items"] for row in report["picks"]] == ["random", "picks", "first pick"]
     assert {row["at_least"] for row in report["reliability"]} == {3}
@@ -253,6 +319,20 @@ def test_evaluate_on_the_future(run, folder):
         ("conformalize old.csv new.csv predictions.csv -k 2 -o old.csv", "also an input"),
         ("evaluate old.csv -k 2 --table all --format csv", "one table"),
         ("evaluate old.csv", "--group-size"),
+        ("evaluate old.csv -k 2 --hit-rate none --table selections", "no selections"),
+        ("evaluate old.csv -k 2 --plot x.png --selection-plot x.png", "file of --plot"),
+        ("predict m --users 1 --item 1 --chance-of average", "needs --at-least"),
+        ("recommend m --users 1 --own-exclude new.csv", "--groups FILE"),
+        ("recommend m --groups groups.csv --own-exclude titles.csv", "group"),
+        ("recommend m --groups groups.csv --own-exclude x --exclude 1", "not both"),
+        ("select m --users 1 -o x", "--at-least or --at-most"),
+        ("select m --at-least 3", "give one of"),
+        ("select m --users 1 --at-least 3 --hit-rate 90 -o x", "between 0 and 1"),
+        ("select m --users 1 --at-least 3 --hit-rate nan", "between 0 and 1"),
+        ("select m --users 1 --at-least 30", "off the scale"),
+        ("select m --groups new.csv --at-least 3", "as --queries"),
+        ("select m --queries new.csv --at-least 3 --limit 1", "--limit"),
+        ("select m --groups groups.csv --at-least 3 -o groups.csv", "also an input"),
     ],
 )
 def test_a_mistake_gets_one_line(run, folder, capsys, line, cause):

@@ -8,6 +8,7 @@ from scmc_trainers import evaluate, fit, plots
 from scmc_trainers.protocols import held_out, with_truth
 
 matplotlib.use("Agg")
+REGIONS_ONLY = {"top": None, "hit_rate": None, "seed": 0}
 
 
 @pytest.fixture(scope="module")
@@ -18,9 +19,8 @@ def simulation():
 @pytest.fixture(scope="module")
 def results(simulation):
     methods = ["scmc", "bonferroni", "unadjusted", "gui", "average"]
-    return evaluate(
-        simulation.ratings, group_size=[2, 4], alpha=[0.1, 0.3], methods=methods, seed=0
-    )
+    options = {"group_size": [2, 4], "alpha": [0.1, 0.3], "methods": methods}
+    return evaluate(simulation.ratings, **options, **REGIONS_ONLY)
 
 
 def test_held_out_coverage_matches_its_standard_error(results):
@@ -32,6 +32,7 @@ def test_held_out_coverage_matches_its_standard_error(results):
     four = results.query("group_size == 4 and alpha == 0.1").set_index("method")
     assert four.coverage.unadjusted == pytest.approx(0.9**4, abs=0.06)
     assert four.width.average < four.width.unadjusted < four.width.scmc
+    assert (results.coverage_worst < results.coverage).all()
     assert four.coverage_rare_items.scmc < four.coverage_popular_items.scmc
 
 
@@ -49,15 +50,16 @@ def test_held_out_groups_are_exactly_the_hidden_ratings(simulation):
 def test_truth_as_a_callable_an_array_or_ratings(simulation):
     matrix = simulation.truth(*torch.meshgrid(torch.arange(300), torch.arange(100), indexing="ij"))
     shuffled = Ratings.from_dense(matrix.flip(0), user_ids=range(299, -1, -1))
+    options = {"group_size": 3, "methods": ["scmc"], "repeats": 1, **REGIONS_ONLY}
     found = [
-        evaluate(simulation.ratings, group_size=3, methods=["scmc"], truth=truth, repeats=1, seed=0)
+        evaluate(simulation.ratings, truth=truth, **options)
         for truth in (simulation.truth, matrix.numpy(), shuffled)
     ]
     assert found[0].equals(found[1])
     assert found[0].equals(found[2])
     assert abs(found[0].coverage[0] - 0.9) < 3 * found[0].coverage_se[0]
     with pytest.raises(InputError, match="truth has no rating for user"):
-        evaluate(simulation.ratings, group_size=3, methods=["scmc"], truth=simulation.ratings)
+        evaluate(simulation.ratings, truth=simulation.ratings, **options)
     with pytest.raises(InputError, match="must have shape"):
         with_truth(simulation.ratings, matrix.T)
 
@@ -76,11 +78,16 @@ def test_plots_draw_the_numbers(results):
     np.testing.assert_allclose(ax.lines[0].get_xdata().astype(float), [0.7, 0.9])
 
 
-@pytest.mark.parametrize("alpha", [0.1, 1e-6])
-def test_ids_stay_text_in_plots_and_unbounded_regions_say_so(simulation, alpha):
+@pytest.fixture(scope="module")
+def oddly_named(simulation):
     r, users = simulation.ratings, [rf"$\bad{i}$" for i in range(300)]
     ratings = Ratings(r.rows, r.cols, r.values, r.shape, user_ids=users, scale=None)
-    predictor = fit(ratings, "als", group_size=2, seed=0, progress=False)
+    return fit(ratings, "als", group_size=2, seed=0, progress=False), users
+
+
+@pytest.mark.parametrize("alpha", [0.1, 1e-6])
+def test_ids_stay_text_in_plots_and_unbounded_regions_say_so(oddly_named, alpha):
+    predictor, users = oddly_named
     ranking = predictor.recommend(
         users[:2], 3, alpha=alpha, titles=dict.fromkeys(range(100), "$^$")
     )

@@ -1,6 +1,7 @@
 """Picks, chances, and what else `evaluate` can test on."""
 
 import itertools
+from types import SimpleNamespace
 
 import matplotlib
 import numpy as np
@@ -8,14 +9,18 @@ import pandas as pd
 import pytest
 import torch
 
-from scmc_torch import InputError, Ratings, observe, simulate
-from scmc_trainers import evaluate, picks_table, plots, reliability_table
+from scmc_torch import Groups, InputError, Ratings, ScmcWarning, observe, simulate
+from scmc_trainers import evaluate, picks_table, plots, reliability_table, selection_table
+from scmc_trainers.evaluation.fits import fit_trial
+from scmc_trainers.evaluation.picks import Ranking, score_picks
 from scmc_trainers.evaluation.reliability import by_decile
-from scmc_trainers.evaluation.truth_groups import _members, _Sample
-from scmc_trainers.protocols import held_out, in_future
+from scmc_trainers.evaluation.selections import Selecting, score_selections
+from scmc_trainers.evaluation.tables import _picks, _selections
+from scmc_trainers.evaluation.truth_groups import Drawer, _members, _Sample
+from scmc_trainers.protocols import held_out, in_future, with_truth
 
 matplotlib.use("Agg")
-QUICK = {"group_size": 2, "methods": "scmc", "repeats": 1, "seed": 0, "top": None}
+QUICK = {"group_size": 2, "methods": "scmc", "repeats": 1, "seed": 0, "top": None, "hit_rate": None}
 PAIRS = [[user, user + 1] for user in range(0, 1000, 2)]
 
 
@@ -33,12 +38,17 @@ def near_target(row):
     return abs(row.coverage - (1 - row.alpha)) < 3 * row.coverage_se
 
 
-def test_picks_without_the_truth_agree_with_picks_beside_it(simulation):
-    options = QUICK | {"top": 3, "one_sided": True, "repeats": 2}
-    found = [
+@pytest.fixture(scope="module")
+def found(simulation):
+    """Results with the truth, and without it."""
+    options = QUICK | {"top": 3, "one_sided": True, "repeats": 2, "hit_rate": [0.7, 0.8, 0.9999]}
+    return [
         evaluate(simulation.ratings, item_means, truth=truth, **options)
         for truth in (simulation.truth, None)
     ]
+
+
+def test_picks_without_the_truth_agree_with_picks_beside_it(found):
     known, hidden = (picks_table(results).set_index("items") for results in found)
     for table in (known, hidden):
         assert near_target(table.loc["picks"])
@@ -52,6 +62,96 @@ def test_picks_without_the_truth_agree_with_picks_beside_it(simulation):
     assert np.average(table.gap, weights=table.tested) == pytest.approx(0, abs=0.03)
     assert table.brier_skill[0] > 0
     assert plots.plot_reliability(found[0]).lines[1].get_ydata().tolist() == table.observed.tolist()
+
+
+def test_each_place_is_tested_about_as_often_as_any_other(found):
+    for results in found:
+        whole, places = picks_table(results).set_index("items"), picks_table(results, by_place=True)
+        assert places.place.tolist() == [1, 2, 3]
+        assert places.coverage[0] == whole.coverage["first pick"]
+        assert (places.tested / whole.tested["picks"]).between(0.25, 0.42).all()
+
+
+def test_selections_keep_their_hit_rate_and_the_plot_shows_it(found):
+    for results in found:
+        table = selection_table(results)
+        some = table[:2]
+        assert (some.measured > some.hit_rate - 3 * some.measured_se).all()
+        assert some.found[0] > some.found[1] > 0
+        assert table.selected[2] == table.found[2] == 0
+        assert np.isnan(table.measured[2])
+    ax = plots.plot_selection(results)
+    assert ax.lines[0].get_xydata().tolist() == table[["hit_rate", "selected"]].to_numpy().tolist()
+    assert [text.get_text() for text in ax.texts[:2]] == [f"{x:.0%}" for x in some.measured]
+
+
+@pytest.fixture(scope="module")
+def drawer(simulation):
+    trial = with_truth(simulation.ratings, simulation.truth)
+    return Drawer(trial, fit_trial(trial, item_means, 2, {"seed": 0}), 2, None, 0)
+
+
+def test_picks_are_scored_as_a_user_would_count_them(simulation, drawer, monkeypatch):
+    pairs = torch.tensor(PAIRS[:300])
+    monkeypatch.setattr(drawer, "people", lambda count: pairs)
+    whole, _, _, second = score_picks(drawer, Ranking(2, "least_misery", 0.01, True, False), 600)
+    shown = drawer.predictor.recommend_many(PAIRS[:300], 2, alpha=0.01, one_sided=True)
+    values = simulation.values(Groups(pairs[shown.group.tolist()], shown.item.tolist()))
+    shown["held"] = values.amin(1).numpy() >= shown.lower
+    above = shown[shown.lower > simulation.ratings.scale[0]]
+    assert 0 < len(above) < len(shown)
+    assert whole["above_bottom"] == pytest.approx(len(above) / len(shown))
+    assert whole["coverage_above"] == pytest.approx(above.held.mean())
+    assert whole["lower_above"] == pytest.approx(above.lower.mean())
+    assert second["lower"] == pytest.approx(shown.lower[1::2].mean())
+    assert whole["reach"] == shown.item.nunique()
+
+    predicted = drawer.predictor.model(torch.zeros(60), torch.arange(60)).repeat(1000, 1)
+    predicted[simulation.ratings.rows, simulation.ratings.cols] = -9
+    assert whole["plain_reach"] == len(predicted[pairs].amin(1).topk(2).indices.unique())
+
+
+@pytest.mark.parametrize(
+    ("side", "strategy", "is_right"),
+    [
+        ("at_least", "least_misery", lambda values: (values >= 3).all(1)),
+        ("at_least", "average", lambda values: values.mean(1) >= 3),
+        ("at_most", "least_misery", lambda values: (values <= 3).all(1)),
+        ("at_most", "most_pleasure", lambda values: (values <= 3).any(1)),
+    ],
+)
+def test_selections_are_scored_as_a_user_would_count_them(drawer, side, strategy, is_right):
+    groups = drawer.random_items(1000)
+    values = drawer.trial.values(groups)
+    (row,) = score_selections(drawer.predictor, groups, values, Selecting([0.5], side, 3, strategy))
+    options = {side: 3, "strategy": strategy, "hit_rate": 0.5}
+    chosen = drawer.predictor.select(groups.rows.tolist(), groups.cols.tolist(), **options)
+    right = is_right(values)
+    assert (row["selected"], row["right"]) == (len(chosen), right.sum())
+    assert row["hits"] == right[chosen["query"].tolist()].sum()
+
+
+def test_repeats_are_pooled_by_their_counts_and_the_worst_keeps_its_own_bound():
+    keys = {"items": "picks", "group_size": 2, "alpha": 0.1, "tested_on": "x", "tested": 100}
+    names = "coverage", "lower", "above_bottom", "coverage_above", "lower_above"
+    fits = [(0.99, 1.0, 0.1, 1.0, 2.0), (0.8, 3.0, 0.9, 0.8, 4.0), (1.0, 0.5, 0, np.nan, np.nan)]
+    rows = [keys | dict(zip(names, fit, strict=True)) for fit in fits]
+    row = _picks(SimpleNamespace(picks=rows), "items").iloc[0]
+    assert (row.coverage_worst, row.lower_worst) == (0.8, 3)
+    assert (row.coverage_above, row.lower_above) == pytest.approx((0.82, 3.8))
+
+    keys = {"group_size": 2, "hit_rate": 0.8, "tested": 200, "right": 100}
+    rows = [keys | {"selected": n, "hits": hits, "noise": n} for n, hits in [(100, 80), (0, 0)]]
+    selecting = Selecting([0.8], "at_most", 2, "average")
+    row = _selections(SimpleNamespace(selections=rows, selecting=selecting)).iloc[0]
+    assert row.tolist() == pytest.approx([2, 2, 0.8, 0.8, 0.04, 50, 0.4, 0.5, 200])
+
+
+def test_a_rating_that_nobody_gave_tests_no_selection(simulation):
+    with pytest.warns(ScmcWarning, match="no selection is tested"):
+        results = evaluate(simulation.ratings, item_means, **QUICK | {"hit_rate": 0.8}, at_most=99)
+    with pytest.raises(InputError, match="hold no selections"):
+        selection_table(results)
 
 
 def test_reliability_by_hand():

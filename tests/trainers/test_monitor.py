@@ -5,12 +5,10 @@ import pytorch_lightning as older
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch import nn
-from torchmetrics import MetricCollection
 
-from scmc_torch import Groups, InputError, ModelError, Ratings, Region, ScmcWarning, conformalize
+from scmc_torch import InputError, ModelError, Ratings, ScmcWarning, conformalize
 from scmc_torch.adapters import FromFields
 from scmc_trainers import RatingsDataModule, RegionMonitor, fit, train
-from scmc_trainers.evaluation.metrics import Coverage, UnboundedShare, Width
 
 SHAPE = 400, 50
 HALF_WIDTH = 1.949  # two standard normal errors both lie within it with probability 0.9
@@ -139,17 +137,3 @@ def test_ratings_that_selected_an_epoch_cannot_calibrate(chooser, noise, recwarn
     assert terms.status == ("none" if chooser else "approximate")
     warned = [each for each in recwarn if each.category is ScmcWarning]
     assert ["selected by them" in str(each.message) for each in warned] == [True] * bool(chooser)
-
-
-def test_metrics_weigh_each_region_alike():
-    def regions(half_widths):
-        reach = torch.tensor(half_widths).double()
-        ends = reach[:, None].clamp(max=5).expand(-1, 2)
-        groups = Groups([[0, 1]] * len(reach), [0] * len(reach))
-        return Region(0 * ends, -ends, ends, reach, reach.isinf(), groups, 0.1)
-
-    metrics = MetricCollection([Coverage(), Width(), UnboundedShare()])
-    metrics.update(regions([1.0]), [[0, 2]])
-    metrics.update(regions([1, 3, torch.inf]), [[0, 1], [2, -2], [9, 9]])
-    found = {name: float(value) for name, value in metrics.compute().items()}
-    assert found == {"Coverage": 0.75, "Width": 5, "UnboundedShare": 0.25}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from scmc_trainers import _old_paths
 
 if TYPE_CHECKING:
-    from scmc_trainers.evaluation import evaluate, picks_table, reliability_table
+    from scmc_trainers.evaluation import evaluate, picks_table, reliability_table, selection_table
     from scmc_trainers.evaluation.region_monitor import RegionMonitor
     from scmc_trainers.fitting import fit
     from scmc_trainers.plumbing.data_module import RatingsDataModule
@@ -22,6 +22,7 @@ __all__ = [
     "held_out",
     "picks_table",
     "reliability_table",
+    "selection_table",
     "train",
 ]
 
@@ -33,6 +34,7 @@ _HOMES = {
     "held_out": "protocols",
     "picks_table": "evaluation",
     "reliability_table": "evaluation",
+    "selection_table": "evaluation",
     "train": "training",
 }
 

@@ -8,11 +8,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from scmc_torch import InputError, Region
 from scmc_torch._internal import as_tensor, joined, plot_text
-from scmc_trainers.evaluation.tables import reliability_table
+from scmc_trainers.evaluation.tables import reliability_table, selection_table
 
 __all__ = [
     "plot_calibration",
@@ -20,6 +20,7 @@ __all__ = [
     "plot_ranking",
     "plot_region",
     "plot_reliability",
+    "plot_selection",
     "plot_sensitivity",
 ]
 
@@ -242,6 +243,53 @@ def plot_reliability(results: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     )
     ax.grid(alpha=0.3)
     ax.legend(loc="upper left", frameon=False, fontsize="small")
+    return ax
+
+
+def _selected_curve(selection: pd.DataFrame, ax: Axes) -> None:
+    attrs = selection.attrs
+    ax.plot(attrs["curve"]["hit_rate"], attrs["curve"]["selected"], color=_INK, clip_on=False)
+    label = f"this list: {len(selection):,} at {100 * attrs['hit_rate']:.4g}%"
+    ax.plot(attrs["hit_rate"], len(selection), "o", color=_TRUTH, label=label, clip_on=False)
+    ax.set_ylabel(f"selected, of {attrs['n_queries']:,}")
+    _footnote(ax, attrs["note"])
+
+
+def _measured_curves(table: pd.DataFrame, ax: Axes) -> None:
+    for size, rows in table.groupby("group_size"):
+        style: dict[str, Any] = {"marker": "o", "label": f"K = {size}", "clip_on": False}
+        (line,) = ax.plot(rows["hit_rate"], rows["selected"], **style)
+        for row in rows.dropna(subset="measured").itertuples():
+            place = {"xy": (row.hit_rate, row.selected), "xytext": (4, 5)}
+            text = {"textcoords": "offset points", "size": "small", "color": line.get_color()}
+            ax.annotate(_percent(row.measured), **place, **text)
+    ax.set_ylabel(f"selected, of {table['tested'].max():,} test groups")
+    _footnote(ax, "Beside each point is the hit rate that was measured.")
+
+
+def plot_selection(result: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """How many are selected against the hit rate asked.
+
+    Args:
+        result: What `select` returned. Or what `evaluate` or `selection_table` did, and then the
+            measured hit rate stands beside each point.
+    """
+    if "curve" in result.attrs:
+        ax = _axes(ax, 6.4, 4.8)
+        _selected_curve(result, ax)
+        goal = result.attrs
+    else:
+        table = result if "measured" in result else selection_table(result)
+        ax = _axes(ax, 6.4, 4.4)
+        _measured_curves(table, ax)
+        goal = table.iloc[0].to_dict()
+    side = "at_most" if "at_most" in goal else "at_least"
+    ax.set_title(f"A hit is {side.replace('_', ' ')} {goal[side]:g}", loc="left")
+    ax.set(xlabel="hit rate asked", ylim=(0, max(1.04 * ax.get_ylim()[1], 1)))
+    ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    ax.grid(alpha=0.3)
+    ax.legend(loc="upper right", frameon=False, fontsize="small")
     return ax
 
 

@@ -17,11 +17,13 @@ from scmc_trainers.cli import (
     convert,
     demo,
     describe,
+    diagnose,
     evaluate,
     fit,
     new_ratings,
     predict,
     recommend,
+    select,
 )
 from scmc_trainers.cli.options import grouped
 from scmc_trainers.cli.output import note
@@ -34,7 +36,9 @@ _COMMANDS = (
     convert.convert,
     fit.fit,
     conformalize.conformalize,
+    diagnose.diagnose,
     recommend.recommend,
+    select.select,
     predict.predict,
     recommend.sensitivity,
     new_ratings.check,

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _TOP = 5
 _TESTED = 5000
+"""Enough groups to measure a coverage of 90% to 0.4%."""
 
 
 def _say(text: str) -> None:

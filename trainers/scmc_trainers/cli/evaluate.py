@@ -19,6 +19,7 @@ from scmc_trainers.cli.options import (
 )
 from scmc_trainers.cli.output import check_plot, emit, note, save_plot, show
 from scmc_trainers.cli.results import emit_object
+from scmc_trainers.cli.thresholds import rating_option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,13 +28,16 @@ if TYPE_CHECKING:
 
 _HEADINGS = {
     "picks": "A ranking's picks, beside random items:",
+    "places": "The picks by their place in the ranking:",
     "reliability": "How often the chance came true, by decile (measured, not guaranteed):",
+    "selections": "What select returned of the test groups, at each hit rate asked:",
 }
+_ACTED_ON = ["above_bottom", "coverage_above", "lower_above", "coverage_worst", "lower_worst"]
 
 
 @dataclass(frozen=True)
 class Testing:
-    """What to test on, and which rankings and chances to test."""
+    """What to test on, and which rankings, chances and selections to test."""
 
     future: Annotated[
         Literal["user", "date"] | None,
@@ -56,14 +60,20 @@ class Testing:
     strategy: Strategy = "least_misery"
     one_sided: OneSided = False
     at_least: Annotated[
-        float | None,
-        Option(metavar="RATING", help="Test the chance of this; by default what 70% reach."),
+        float | None, rating_option("Test chances and selections of this; else what 70% reach.")
+    ] = None
+    at_most: Annotated[float | None, rating_option("Test selections where low is good.")] = None
+    hit_rate: Annotated[
+        list[str] | None, Option(metavar="SHARES", help="Test select at these: 0.8,0.9; or none.")
     ] = None
     snap: Snap = False
 
     def keywords(self, ratings: "Ratings", reading: Reading, fitting: Fitting) -> dict[str, Any]:
         """The flags as keywords of `evaluate`, with their files read."""
         keywords: dict[str, Any] = vars(self) | {"top": self.top or None}
+        if (rates := keywords.pop("hit_rate")) is not None:
+            wanted = rates != ["none"]
+            keywords["hit_rate"] = all_numbers(rates, float, "--hit-rate") if wanted else None
         for name in ("truth", "test_on"):
             if (path := keywords[name]) is not None:
                 keywords[name] = fitting.oriented(reading.read_alike(name.replace("_", "-"), path))
@@ -73,34 +83,56 @@ class Testing:
         return keywords
 
 
-def _show_regions(results: "pd.DataFrame") -> None:
+def _show_readably(name: str, table: "pd.DataFrame") -> None:
+    """A table for a terminal. A wide one is printed in two parts."""
     from scmc_trainers.evaluation import BREAKDOWN
 
-    show(results.drop(columns=BREAKDOWN))
-    emit("\nCoverage within parts of the test groups (measured, not guaranteed):\n")
-    parts = results[[*results.columns[:3], *BREAKDOWN]]
-    show(parts.rename(columns=lambda name: name.removeprefix("coverage_")))
+    if name in ("reliability", "selections"):
+        show(table)
+        return
+    keys = list(table.columns[:3])
+    if name == "regions":
+        show(table.drop(columns=BREAKDOWN))
+        emit("\nCoverage within parts of the test groups (measured, not guaranteed):\n")
+        show(table[keys + BREAKDOWN].rename(columns=lambda name: name.removeprefix("coverage_")))
+    elif name == "places":
+        show(table[[*keys, "coverage", "coverage_se", "lower", *_ACTED_ON]])
+    else:
+        further = [*_ACTED_ON, "reach", "plain_reach"]
+        show(table.drop(columns=further))
+        emit("\nBounds above the bottom of the scale, the worst fit, and the items reached:\n")
+        counts = {name: table[name].round().astype("Int64") for name in ("reach", "plain_reach")}
+        show(table[keys + further].assign(**counts))
 
 
 def _report(results: "pd.DataFrame", wanted: str, style: str) -> None:
-    from scmc_trainers.evaluation import picks_table, reliability_table
+    from scmc_trainers.evaluation import picks_table, reliability_table, selection_table
 
     tables = {"regions": results}
     if "picks" in results.attrs:
-        tables["picks"] = picks_table(results)
+        tables |= {"picks": picks_table(results), "places": picks_table(results, by_place=True)}
     tables["reliability"] = reliability_table(results)
+    if "selections" in results.attrs or wanted == "selections":
+        tables["selections"] = selection_table(results)
     tested_on = results.attrs["tested_on"]
     if wanted == "all" and style == "json":
         emit_object(**tables, tested_on=tested_on)
-    elif style != "table" or wanted not in ("regions", "all"):
+    elif style != "table":
         show(tables[wanted], style)
     else:
-        _show_regions(results)
-        for name in _HEADINGS if wanted == "all" else ():
-            if name in tables:
+        for name in tables if wanted == "all" else [wanted]:
+            if wanted == "all" and name in _HEADINGS:
                 emit(f"\n{_HEADINGS[name]}\n")
-                show(tables[name])
+            _show_readably(name, tables[name])
     note(f"These figures were measured on {tested_on}, and promise nothing of other ratings.")
+
+
+def _check_plots(paths: dict[str, str | None], inputs: list[str | None]) -> None:
+    taken: dict[str, str] = {}
+    for flag, path in paths.items():
+        if path is not None and (first := taken.setdefault(os.path.realpath(path), flag)) != flag:
+            raise BadParameter(f"it names the file of {first}", param_hint=flag)
+        check_plot(path, *inputs, flag=flag)
 
 
 def evaluate(
@@ -123,16 +155,19 @@ def evaluate(
         str | None, Option(help="With --truth: estimate, low_rank, nuclear_norm or uniform.")
     ] = None,
     table: Annotated[
-        Literal["regions", "picks", "reliability", "all"] | None,
+        Literal["regions", "picks", "places", "reliability", "selections", "all"] | None,
         Option(help="Which results to print.  [default: all, but regions in CSV and JSON]"),
     ] = None,
     plot: Plot = None,
     reliability_plot: Annotated[
         str | None, Option(metavar="FILE", help="Draw the chance against how often it came true.")
     ] = None,
+    selection_plot: Annotated[
+        str | None, Option(metavar="FILE", help="Draw what select gave at each hit rate.")
+    ] = None,
     format: Format = "table",
 ) -> None:
-    """Measure regions, picks and chances on ratings that the fits never saw.
+    """Measure regions, picks, chances and selections on ratings that the fits never saw.
 
     For example: scmc evaluate ratings.csv -k 2,4 --future date --holdout-kind latest
     """
@@ -143,13 +178,13 @@ def evaluate(
     table = table or ("all" if format == "table" else "regions")
     if (table, format) == ("all", "csv"):
         raise BadParameter("CSV holds one table: choose it, or JSON", param_hint="--table")
-    if table == "picks" and not testing.top:
+    if table in ("picks", "places") and not testing.top:
         raise BadParameter("--top 0 tests no picks", param_hint="--table")
-    if plot and reliability_plot and os.path.realpath(plot) == os.path.realpath(reliability_plot):
-        raise BadParameter("it names the file of --plot", param_hint="--reliability-plot")
-    inputs = ratings, testing.truth, testing.test_on, testing.test_groups, *fitting.files(reading)
-    check_plot(plot, *inputs)
-    check_plot(reliability_plot, *inputs, flag="--reliability-plot")
+    if testing.hit_rate == ["none"] and (table == "selections" or selection_plot):
+        raise BadParameter("none leaves no selections to show", param_hint="--hit-rate")
+    paths = {"--plot": plot, "--reliability-plot": reliability_plot}
+    inputs = [ratings, testing.truth, testing.test_on, testing.test_groups, *fitting.files(reading)]
+    _check_plots(paths | {"--selection-plot": selection_plot}, inputs)
     from scmc_trainers.evaluation import evaluate
 
     with reading.opened(ratings) as read:
@@ -168,3 +203,7 @@ def evaluate(
         from scmc_trainers.plots import plot_reliability
 
         save_plot(plot_reliability(results), reliability_plot)
+    if selection_plot is not None:
+        from scmc_trainers.plots import plot_selection
+
+        save_plot(plot_selection(results), selection_plot)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import BadParameter, Option
 
@@ -10,7 +10,6 @@ from scmc_trainers.cli.model_file import Opening, can_include_rated
 from scmc_trainers.cli.names import Members, as_ids, lists_of_ids, single_id
 from scmc_trainers.cli.options import (
     Alpha,
-    AtLeast,
     Dialect,
     IncludeRated,
     MarkBad,
@@ -22,9 +21,16 @@ from scmc_trainers.cli.options import (
 )
 from scmc_trainers.cli.output import check_plot, note, save_plot
 from scmc_trainers.cli.results import Reporting
+from scmc_trainers.cli.thresholds import AtLeast
 
 if TYPE_CHECKING:
     from scmc_torch import GroupPredictor, Region
+
+_WHOSE_CHANCE = {
+    "least_misery": "everyone gives",
+    "average": "the average is",
+    "most_pleasure": "someone gives",
+}
 
 
 def _target(predictor: "GroupPredictor", user: list[str] | None, item: list[str] | None) -> Any:
@@ -83,6 +89,10 @@ def predict(
     one_sided: OneSided = False,
     snap: Snap = False,
     at_least: AtLeast = None,
+    chance_of: Annotated[
+        Literal["least_misery", "average", "most_pleasure"],
+        Option(help="Who must reach --at-least: everyone, the average or anyone."),
+    ] = "least_misery",
     include_rated: IncludeRated = False,
     selection_bias: SelectionBias = None,
     plot: Plot = None,
@@ -103,6 +113,8 @@ def predict(
         raise BadParameter(
             "it needs --strategy; or fit with --rule lower", param_hint="--one-sided"
         )
+    if chance_of != "least_misery" and at_least is None:
+        raise BadParameter("it needs --at-least", param_hint="--chance-of")
     check_plot(plot, model, groups, opening.titles)
     predictor = opening.open(model, selection_bias)
     if groups is None:
@@ -126,11 +138,10 @@ def predict(
     frame = region.to_frame(titles=True)
     words = region.guarantee
     if at_least is not None:
-        chances = predictor.chance(lists, targets, at_least, **asked).cpu().numpy()
-        frame["chance"] = chances[frame["group"]]
-        words += (
-            f" The chance that everyone gives {at_least:g} or more is measured, not guaranteed."
-        )
+        chances = predictor.chance(lists, targets, at_least, strategy=chance_of, **asked)
+        frame["chance"] = chances.cpu().numpy()[frame["group"]]
+        event = f"{_WHOSE_CHANCE[chance_of]} {at_least:g} or more"
+        words += f" The chance that {event} is measured, not guaranteed."
     if reporting.format != "table":  # a script finds every other column where it always was
         frame = frame[sorted(frame, key=lambda name: name.startswith("title"))]
     terms = region.terms or predictor.layer.about.terms(alpha)

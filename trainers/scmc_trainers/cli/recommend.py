@@ -1,15 +1,15 @@
 """The commands that rank: `recommend` and `sensitivity`."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import BadParameter, Option
 
 from scmc_trainers.cli.model_file import Opening, can_include_rated
-from scmc_trainers.cli.names import Members, listed_ids, lists_of_ids
+from scmc_trainers.cli.names import Members, as_ids, listed_ids, lists_of_ids
 from scmc_trainers.cli.options import (
     Alpha,
-    AtLeast,
     IncludeRated,
     MarkBad,
     ModelFile,
@@ -22,6 +22,7 @@ from scmc_trainers.cli.options import (
 )
 from scmc_trainers.cli.output import check_plot, note, save_plot
 from scmc_trainers.cli.results import Reporting
+from scmc_trainers.cli.thresholds import AtLeast, rating_option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +43,7 @@ class Ranking:
         Literal["lower", "chance"], Option(help="The lower bound, or the chance of --at-least.")
     ] = "lower"
     everyone_at_least: Annotated[
-        float | None, Option(metavar="RATING", help="Keep what everyone should rate this highly.")
+        float | None, rating_option("Keep what everyone should rate this highly.")
     ] = None
     candidates: Annotated[
         list[str] | None, Option(metavar="IDS", help="Rank only these ids or titles.")
@@ -60,30 +61,79 @@ class Ranking:
         }
 
 
-def _rank_many(
-    predictor: "GroupPredictor", groups: dict[str, list[Any]], mark_bad: bool, **keywords: Any
+@dataclass(frozen=True)
+class OwnLists:
+    """Items that are each group's own, in files with the columns `group` and `item`."""
+
+    own_candidates: Annotated[
+        str | None, Option(metavar="FILE", help="Each group's own candidates: group, item.")
+    ] = None
+    own_exclude: Annotated[
+        str | None, Option(metavar="FILE", help="What to leave out for each, such as past picks.")
+    ] = None
+
+    def _paths(self) -> dict[str, str]:
+        paths = {"candidates": self.own_candidates, "exclude": self.own_exclude}
+        return {name: path for name, path in paths.items() if path is not None}
+
+    def check(self, ranking: Ranking, is_batch: bool) -> None:
+        for name in self._paths():
+            flag = f"--own-{name}"
+            if not is_batch:
+                raise BadParameter("it is for all the groups of --groups FILE", param_hint=flag)
+            if getattr(ranking, name) is not None:
+                raise BadParameter(f"give it or --{name}, not both", param_hint=flag)
+
+    def keywords(
+        self, predictor: "GroupPredictor", names: list[str], opening: Opening
+    ) -> dict[str, Any]:
+        """The files as keywords of `recommend_many`, for groups of these names."""
+        from scmc_torch._internal import quote
+
+        positions = {name: position for position, name in enumerate(names)}
+        side = predictor.layer.about.col_ids
+        keywords = {}
+        for keyword, path in self._paths().items():
+            owners, items = opening.read_own_items(f"own-{keyword}", path, side.role)
+            lists: dict[int, list[Any]] = {}
+            for owner, item in zip(owners, as_ids(predictor, side, items), strict=True):
+                if owner in positions:
+                    lists.setdefault(positions[owner], []).append(item)
+            if others := sorted({*owners} - positions.keys()):
+                which = f"{len(others):,} in all, such as {quote(others[0])}"
+                note(f"warning: {path} names groups that are not in --groups: {which}")
+            keywords[keyword] = lists
+        return keywords
+
+
+def for_named_groups(
+    predictor: "GroupPredictor",
+    groups: dict[str, list[Any]],
+    answer: Callable[..., "pd.DataFrame"],
+    **keywords: Any,
 ) -> "pd.DataFrame":
-    """One ranking of named groups, whose first column holds the names."""
+    """What `recommend_many` or `select` answers, with the groups' names in its column `group`."""
     import numpy as np
 
     from scmc_torch import InputError
     from scmc_torch._internal import quote
 
     names = np.array(list(groups), object)
-    lists = lists_of_ids(predictor, list(groups.values()), mark_bad)
-    errors = "mark" if mark_bad else "raise"
+    errors = keywords.get("errors")
+    lists = lists_of_ids(predictor, list(groups.values()), errors == "mark")
     try:
-        ranking = predictor.recommend_many(lists, errors=errors, **keywords)
+        frame = answer(lists, **keywords)
     except InputError as error:
         side = predictor.layer.about.row_ids
         for name, members in zip(names, lists, strict=True):
             is_bad = len(members) > predictor.group_size or len(set(members)) < len(members)
-            if not mark_bad and (is_bad or (side.find(members) < 0).any()):
-                advice = f"The first bad group is {quote(name)}; --mark-bad ranks for the rest"
+            if errors != "mark" and (is_bad or (side.find(members) < 0).any()):
+                advice = f"The first bad group is {quote(name)}"
+                advice += "; --mark-bad ranks for the rest" * (errors is not None)
                 raise InputError(f"{str(error).rstrip('.')}. {advice}") from None
         raise
-    ranking["group"] = names[ranking["group"].to_numpy(int)]
-    return ranking
+    frame["group"] = names[frame["group"].to_numpy(int)]
+    return frame
 
 
 def recommend(
@@ -97,6 +147,7 @@ def recommend(
     progress: Annotated[bool, Option(help="Show a bar while many groups are ranked.")] = True,
     top: Annotated[int, Option(help="The most rows to print for a group.")] = 10,
     ranking: Ranking,
+    own: OwnLists,
     include_rated: IncludeRated = False,
     selection_bias: SelectionBias = None,
     plot: Plot = None,
@@ -114,6 +165,7 @@ def recommend(
         raise BadParameter("it draws one group: choose it with --group NAME", param_hint="--plot")
     if mark_bad and not is_batch:
         raise BadParameter("it is for all the groups of --groups FILE", param_hint="--mark-bad")
+    own.check(ranking, is_batch)
     check_plot(plot, model, groups, opening.titles)
     predictor = opening.open(model, selection_bias)
     keywords = ranking.keywords(predictor)
@@ -122,7 +174,9 @@ def recommend(
     named = None if groups is None else opening.read_households(groups, side)
 
     if named is not None and is_batch:
-        picks = _rank_many(predictor, named, mark_bad, progress=progress, **keywords)
+        keywords |= own.keywords(predictor, list(named), opening)
+        keywords.update(progress=progress, errors="mark" if mark_bad else "raise")
+        picks = for_named_groups(predictor, named, predictor.recommend_many, **keywords)
     else:
         (ids,) = lists_of_ids(predictor, [members.ids(predictor, named)], lenient=False)
         picks = predictor.recommend(ids, **keywords)

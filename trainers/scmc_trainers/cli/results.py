@@ -64,10 +64,10 @@ class Reporting:
         if self.with_guarantee and self.format != "json":
             raise BadParameter("it needs --format json", param_hint="--with-guarantee")
 
-    def show(self, frame: "pd.DataFrame", guarantee: Any, words: str) -> None:
-        """Print a result, with its guarantee as data and in words."""
+    def show(self, frame: "pd.DataFrame", guarantee: Any, words: str, **more: Any) -> None:
+        """Print a result, with its guarantee as data and in words. JSON may hold `more`."""
         if self.with_guarantee:
-            emit_object(results=frame, guarantee=guarantee, note=words)
+            emit_object(results=frame, guarantee=guarantee, note=words, **more)
         else:
             show(frame, self.format)
         if len(frame):

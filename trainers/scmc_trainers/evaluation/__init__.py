@@ -5,6 +5,7 @@ from scmc_trainers.evaluation.entry_points import (
     evaluate,
     picks_table,
     reliability_table,
+    selection_table,
 )
 
-__all__ = ["BREAKDOWN", "evaluate", "picks_table", "reliability_table"]
+__all__ = ["BREAKDOWN", "evaluate", "picks_table", "reliability_table", "selection_table"]

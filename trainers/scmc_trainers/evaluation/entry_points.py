@@ -24,15 +24,22 @@ from scmc_torch._internal import (
 )
 from scmc_torch.baselines import BASELINES
 from scmc_torch.data import check_ratings
+from scmc_torch.errors import warn
 from scmc_torch.rules import STRATEGIES
 from scmc_torch.splits import KnownGroups
 from scmc_trainers.evaluation.fits import Trainable
 from scmc_trainers.evaluation.picks import Ranking
 from scmc_trainers.evaluation.reliability import usual_rating
+from scmc_trainers.evaluation.selections import Selecting
 from scmc_trainers.evaluation.study import Protocol, Study
-from scmc_trainers.evaluation.tables import picks_table, reliability_table, to_results
+from scmc_trainers.evaluation.tables import (
+    picks_table,
+    reliability_table,
+    selection_table,
+    to_results,
+)
 
-__all__ = ["BREAKDOWN", "evaluate", "picks_table", "reliability_table"]
+__all__ = ["BREAKDOWN", "evaluate", "picks_table", "reliability_table", "selection_table"]
 
 METHODS = ("scmc", *BASELINES, *STRATEGIES)
 BREAKDOWN = [
@@ -42,6 +49,8 @@ BREAKDOWN = [
     "coverage_rare_items",
     "coverage_popular_items",
     "coverage_top",
+    "coverage_worst",
+    "width_worst",
 ]
 
 
@@ -52,6 +61,26 @@ def _several(value: Any, name: str) -> list[Any]:
     if not values:
         raise InputError(f"{name} is empty")
     return values
+
+
+def _rating(value: Any, name: str) -> float:
+    if not isinstance(value, numbers.Real | np.bool_) or math.isnan(value):
+        raise InputError(f"{name} must be a rating, got {quote(value)}")
+    return float(value)
+
+
+def _selecting(
+    ratings: Ratings, hit_rate: Any, at_least: float, at_most: Any, strategy: str
+) -> Selecting | None:
+    if hit_rate is None:
+        return None
+    side, rating = "at_least", at_least
+    if at_most is not None:
+        side, rating = "at_most", _rating(at_most, "at_most")
+    if not ratings.values.min() <= rating <= ratings.values.max():
+        warn(f"{side} is {rating:g}, which is outside the ratings, so no selection is tested")
+        return None
+    return Selecting(_several(hit_rate, "hit_rate"), side, rating, strategy)
 
 
 def _known_members(groups: Any, ratings: Ratings) -> dict[int, Tensor | None]:
@@ -122,6 +151,8 @@ def evaluate(
     one_sided: bool = False,
     at_least: float | None = None,
     one_fit: bool = False,
+    hit_rate: float | Sequence[float] | None = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95),
+    at_most: float | None = None,
     **keywords: Any,
 ) -> pd.DataFrame:
     """Fit afresh several times, and measure the regions on ratings that the fits never saw.
@@ -152,11 +183,13 @@ def evaluate(
         test_groups: Test on these groups, as lists of user ids, in place of strangers. By default
             they are the `groups` that `fit` is given, if any.
         top: The length of the rankings whose picks are tested, or `None` to test none.
-        strategy: What those rank by.
+        strategy: What those rank by, and what makes a selected query right.
         one_sided: Whether their bounds are lower ones only.
-        at_least: The rating whose `chance` is tested; by default one that 70% of ratings reach.
+        at_least: The rating for `chance` and `select`; by default one that 70% of ratings reach.
         one_fit: Let all sizes share the fit for the largest. That is quicker and as valid, but its
             pool is larger than a smaller size would need.
+        hit_rate: One or several at which `select` is tested, or `None` to test none.
+        at_most: Test `select` with this in place of `at_least`, for values where low is good.
         **keywords: Passed to `fit`, such as `rule`, `test_weights`, `options`, `assigned`,
             `selection_bias`, `groups` and `holdout_kind`.
 
@@ -164,9 +197,10 @@ def evaluate(
         A row for each `method`, `group_size` and `alpha`, with `coverage`, `coverage_se`, the mean
         `width`, the `unbounded` share and the `rmse`. Further columns give the coverage among
         bounded regions, in the lowest and highest thirds by user activity and item popularity,
-        and in the twentieth with the highest lower bounds. Those have no guarantee.
-        `attrs["tested_on"]` names the test ratings. `picks_table` and `reliability_table` read
-        the results for picks and chances from this frame.
+        and in the twentieth with the highest lower bounds; and the coverage and width of the fit
+        that covered least. Those have no guarantee. `attrs["tested_on"]` names the test ratings.
+        `picks_table`, `reliability_table` and `selection_table` read the results for picks,
+        chances and selections from this frame.
 
     Examples:
         >>> from scmc_torch import simulate
@@ -192,10 +226,7 @@ def evaluate(
     if top is not None:
         top = check_count(top, "top")
         rankings = [Ranking(top, strategy, level, bool(one_sided), snap) for level in alphas]
-    if at_least is None:
-        at_least = usual_rating(ratings)
-    elif not isinstance(at_least, numbers.Real) or math.isnan(at_least):
-        raise InputError(f"at_least must be a rating, got {quote(at_least)}")
+    at_least = usual_rating(ratings) if at_least is None else _rating(at_least, "at_least")
 
     fit_groups = keywords.get("groups")
     test_groups = fit_groups if test_groups is None else test_groups
@@ -213,7 +244,8 @@ def evaluate(
         methods=names,
         alphas=alphas,
         rankings=rankings,
-        at_least=float(at_least),
+        selecting=_selecting(ratings, hit_rate, at_least, at_most, strategy),
+        at_least=at_least,
         n_test=check_count(n_test, "n_test"),
         snap=snap,
         fit_size=fit_size,

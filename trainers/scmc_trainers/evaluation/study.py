@@ -13,6 +13,7 @@ from scmc_trainers import protocols
 from scmc_trainers.evaluation.fits import Trainable, baseline_layers, fit_trial
 from scmc_trainers.evaluation.picks import Ranking, score_picks, score_random_items
 from scmc_trainers.evaluation.regions import region_by, score_region, thirds
+from scmc_trainers.evaluation.selections import Selecting, score_selections
 from scmc_trainers.evaluation.truth_groups import Drawer, count_distinct
 from scmc_trainers.protocols import Trial
 
@@ -20,6 +21,7 @@ __all__ = ["Protocol", "Study"]
 
 Rows = list[dict[str, Any]]
 _FEWEST_GROUPS = 5
+"""The fewest test groups with no entry in common that are worth a row. It is a judgement."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +79,7 @@ class Study:
     Attributes:
         audiences: By size: `[G, size]` members of the groups to test, or `None` for strangers.
         rankings: What to evaluate of `recommend`, at each α.
+        selecting: What to evaluate of `select`, if anything.
         fit_size: The size of a fit that all sizes share, if they do.
         keywords: For `fit`.
     """
@@ -87,6 +90,7 @@ class Study:
     methods: list[str]
     alphas: list[float]
     rankings: list[Ranking]
+    selecting: Selecting | None
     at_least: float
     n_test: int
     snap: bool
@@ -95,6 +99,7 @@ class Study:
     tested_on: str = ""
     regions: Rows = field(default_factory=list)
     picks: Rows = field(default_factory=list)
+    selections: Rows = field(default_factory=list)
     chances: list[pd.DataFrame] = field(default_factory=list)
     _fits: dict[tuple[Any, ...], tuple[Trial, GroupPredictor]] = field(default_factory=dict)
 
@@ -142,6 +147,10 @@ class Study:
         chances = predictor.layer.chance(groups, self.at_least).cpu().numpy()
         reached = (values.amin(1) >= self.at_least).numpy()
         self.chances.append(pd.DataFrame({"size": size, "chance": chances, "reached": reached}))
+
+        if self.selecting is not None:
+            rows = score_selections(predictor, groups, values, self.selecting)
+            self.selections += [{"group_size": size, **row} for row in rows]
 
         ranker = drawer
         if self.rankings and self.protocol.holds_out:

@@ -157,9 +157,11 @@ class Drawer:
         return _members(everyone, allowed.new_zeros(count), self.size, self.random)
 
     def on_items(self, cols: Tensor, count: int) -> Groups:
-        """Groups in the sample, as many on each of some items as on any other."""
+        """Groups in the sample, on each of some items by the chance that no member has rated it."""
         if self.known is not None:
             cells = self._known_cells()[0]
             return cells[torch.randperm(len(cells), generator=self.random)[:count]]
-        flags = torch.zeros(self.trial.ratings.shape[1], dtype=torch.float64)
-        return self._in_columns(flags.index_fill_(0, cols, 1), count)
+        ratings = self.trial.ratings
+        unrated = 1 - ratings.item_counts.double() / ratings.shape[0]
+        weights = torch.zeros_like(unrated).index_copy_(0, cols, unrated[cols] ** self.size)
+        return self._in_columns(weights, count)
