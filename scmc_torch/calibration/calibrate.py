@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from scmc_torch._internal.checks import as_tensor
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.randomness import derive_seed
 from scmc_torch.calibration.known_cells import KnownEvidence
+from scmc_torch.calibration.out_of_fold import cross_fit, fold_doubts
 from scmc_torch.calibration.set_aside import Record, SetAside
 from scmc_torch.checks.all_checks import run_checks
 from scmc_torch.checks.findings import LEAK
@@ -23,9 +25,10 @@ from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.metadata import LayerMetadata
 from scmc_torch.data.pattern import Pattern, entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings
+from scmc_torch.data.selection import select
 from scmc_torch.errors import InputError, ModelError
 from scmc_torch.rules import Evidence, Rule, as_rule
-from scmc_torch.splits.split import Split
+from scmc_torch.splits.split import IN_NO_FOLD, Split
 from scmc_torch.splits.with_pool import resplit
 from scmc_torch.weights.sampling_model import SamplingModel
 
@@ -40,6 +43,7 @@ def calibrate(
     test_weights: Any = None,
     rule: str | Rule = "cube",
     holdout: tuple[Ratings, Tensor] | None = None,
+    fold_models: Sequence[Model] = (),
     seed: int | None = 0,
 ) -> ConformalLayer:
     """Calibrate a completer that was trained on `split.train` alone.
@@ -54,6 +58,8 @@ def calibrate(
         holdout: Some training ratings, and predictions of them made before the model saw them.
             A learned rule does best with these. Without them it learns from the leave-one-out
             errors of user and item means.
+        fold_models: If the split has folds: a model trained on each of `split.fold_parts()`. The
+            rule then learns from their errors, and `holdout` is not used.
         seed: Keys the draw that fills groups smaller than K, if the split has no pool.
 
     Returns:
@@ -75,16 +81,30 @@ def calibrate(
         )
     unweighted = split.design is None and sampling_weights is None and test_weights is None
     split = _weighted(split, sampling_weights, test_weights)
-    findings = run_checks(model, split, unweighted=unweighted, holdout=split.given_holdout)
+    about = _about(split)
+    if len(fold_models) != split.n_folds or (split.out_of_fold is not None and not fold_models):
+        raise InputError(
+            f"the split has {split.n_folds or 'no'} folds, but there are {len(fold_models)} "
+            "fold_models; train one on each of split.fold_parts()"
+        )
+    doubts = fold_doubts(rule) if fold_models else ()
+    with on_cpu():
+        if fold_models:
+            rule, outputs = cross_fit(model, fold_models, split, rule, about.name)
+            split = replace(split, out_of_fold=outputs)
+    findings = run_checks(
+        model, _as_drawn(split), unweighted=unweighted, holdout=split.given_holdout
+    )
     about = replace(
-        _about(split),
+        about,
         leaked=any(found.check == LEAK and found.outcome == "flaw" for found in findings),
         flaws=tuple(found.detail for found in findings if found.outcome == "flaw"),
-        doubts=tuple(found.detail for found in findings if found.outcome == "doubt"),
+        doubts=(*doubts, *(found.detail for found in findings if found.outcome == "doubt")),
         findings=findings,
     )
     with on_cpu():
-        rule = copy.deepcopy(rule).cpu().fit(_evidence(model, split, holdout)).cpu().eval()
+        if not fold_models:
+            rule = copy.deepcopy(rule).cpu().fit(_evidence(model, split, holdout)).cpu().eval()
     key = torch.tensor(derive_seed(seed, "members"), device="cpu")
     return assemble(model, split, rule, about, key)
 
@@ -103,6 +123,13 @@ def _weighted(split: Split, sampling_weights: Any, test_weights: Any) -> Split:
         test_weights = design.test if test_weights is None else test_weights
     wanted = SamplingModel.build(split.ratings, sampling_weights, test_weights)
     return replace(split, design=wanted, split_design=None if split.log_rate is None else design)
+
+
+def _as_drawn(split: Split) -> Split:
+    """The split whose `train` lacks its holdout, if any, so that checks can compare the two."""
+    if split.folds is None or split.teaching is None:
+        return split
+    return replace(split, train=select(split.ratings, split.folds == IN_NO_FOLD))
 
 
 def _about(split: Split) -> LayerMetadata:
@@ -164,10 +191,10 @@ def assemble(
     set_aside, record = None, None
     if split.pool is not None:
         known = None if split.known_groups is None else KnownEvidence.gather(model, split)
-        set_aside = SetAside(split.pool, split.rare, known)
+        set_aside = SetAside(split.pool, split.rare, known, split.out_of_fold)
         withheld = torch.zeros(len(ratings), dtype=torch.bool)
         for part in (split.pool, split.teaching):
-            if part is not None:
+            if part is not None and split.out_of_fold is None:
                 keys = entry_keys(part.rows, part.cols, ratings.shape[0])
                 withheld[torch.searchsorted(pattern.keys, keys)] = True
         record = Record(ratings.values, withheld)
@@ -176,7 +203,9 @@ def assemble(
     draw = groups.rows, groups.cols, split.eligible, split.log_rate
     weighting = ConformalWeights(split.design, *draw, split.split_design)
     # Copies, so that moving one layer to a device leaves the split and other layers alone.
-    weighting, set_aside = copy.deepcopy((weighting, set_aside))
+    # The largest tensors are shared, since a move replaces them and never writes to them.
+    shared = [] if split.pool is None else [*split.pool.buffers(), split.out_of_fold]
+    weighting, set_aside = copy.deepcopy((weighting, set_aside), {id(t): t for t in shared})
     layer = ConformalLayer(
         model, rule, weighting, pattern, split.values, outputs, seed, about, set_aside, record
     )

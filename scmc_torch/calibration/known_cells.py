@@ -5,6 +5,8 @@ from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
 from scmc_torch.completer import Model, predict_entries
+from scmc_torch.data.groups import Groups
+from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError
 from scmc_torch.rules.aggregate import Alike
@@ -108,16 +110,31 @@ def _cells(groups: KnownGroups, size: int, split: Split) -> KnownCells | None:
             weights = match_counts(by_group, col[cells].bincount(minlength=ratings.shape[1]))
             row = weights.row.new_ones(len(groups.members)).index_put_((positions,), weights.row)
             estimates[place] = ProductWeights(row, weights.col)
-    chance = CAP if pool.log_rate is not None else len(entries) / int((count == size).sum())
+    cap = CAP if pool.folds is None else 1.0
+    chance = cap if pool.log_rate is not None else len(entries) / int((count == size).sum())
     return KnownCells(cut, estimates[0], estimates[1], torch.tensor(chance, dtype=torch.float64))
 
 
-def _correlation(model: Model, source: Pool | Ratings, pairs: Tensor) -> float:
-    """That of the errors of `[n, 2]` pairs of entries."""
-    pairs = pairs[:: -(-len(pairs) // _MOST_PAIRS)].flatten()
-    errors = source.values[pairs] - predict_entries(model, source.rows[pairs], source.cols[pairs])
-    first, second = errors.view(-1, 2).T
-    return float(2 * (first @ second) / errors.square().sum().clamp(min=1e-300))
+def _errors(model: Model, split: Split, groups: Groups, values: Tensor, pooled: bool) -> Tensor:
+    """`[n, k]` errors for some groups' ratings. With folds, those of the pool are out of fold."""
+    rows, cols = groups.entries()
+    if split.pool is None or split.out_of_fold is None or not pooled:
+        return values - predict_entries(model, rows, cols).view(values.shape)
+    n_rows = split.ratings.shape[0]
+    keys = entry_keys(split.pool.rows, split.pool.cols, n_rows)
+    places = torch.searchsorted(keys, entry_keys(rows, cols, n_rows))
+    return values - split.out_of_fold[places, 0].view(values.shape)
+
+
+def _correlation(errors: Tensor) -> float:
+    """That of `[n, k]` errors within their groups.
+
+    They are centred, since a model of chosen ratings overrates the rest for everyone alike.
+    """
+    errors = errors - errors.mean()
+    squares = errors.square().sum()
+    products = errors.sum(1).square().sum() - squares
+    return float(products / (squares * max(errors.shape[1] - 1, 1)).clamp(min=1e-300))
 
 
 def _correlations(model: Model, groups: KnownGroups, split: Split) -> Tensor | None:
@@ -130,12 +147,10 @@ def _correlations(model: Model, groups: KnownGroups, split: Split) -> Tensor | N
             break
     else:
         return None
-    within = _correlation(model, source, pairs)
-    within += min(len(pairs), _MOST_PAIRS) ** -0.5  # one standard error, on the safe side
-    rows, cols = split.calibration.rows, split.calibration.cols
-    errors = split.values - predict_entries(model, *split.calibration.entries()).view(rows.shape)
-    squares = errors.square().sum()
-    products = errors.sum(1).square().sum() - squares
-    strangers = float(products / (squares * max(rows.shape[1] - 1, 1)).clamp(min=1e-300))
-    strangers = min(max(strangers, 0), 0.95) if len(cols) >= _FEWEST_PAIRS else 0
+    pairs = pairs[:: -(-len(pairs) // _MOST_PAIRS)]
+    cells = Groups(source.rows[pairs], source.cols[pairs[:, 0]])
+    within = _correlation(_errors(model, split, cells, source.values[pairs], source is split.pool))
+    within += len(pairs) ** -0.5  # one standard error, on the safe side
+    strangers = _correlation(_errors(model, split, split.calibration, split.values, True))
+    strangers = min(max(strangers, 0), 0.95) if len(split.values) >= _FEWEST_PAIRS else 0
     return torch.tensor([min(max(within, strangers), 0.99), strangers], dtype=torch.float64)

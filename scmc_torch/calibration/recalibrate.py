@@ -1,6 +1,7 @@
 """From a layer back to its ratings and its split, so that a loaded one can be calibrated again."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -13,6 +14,7 @@ from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import entry_keys, find_keys, key_entries
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.data.scale import Scale
+from scmc_torch.data.selection import select
 from scmc_torch.splits.split import Split
 from scmc_torch.splits.with_pool import resplit
 
@@ -54,7 +56,7 @@ def split_of(layer: ConformalLayer) -> Split:
     taught[find_keys(layer.pattern.keys.cpu(), pooled)[0]] = False
     return Split(
         ratings,
-        ratings.subset(~withheld),
+        select(ratings, ~withheld),
         Groups(weighting.rows, weighting.cols),
         layer.values.cpu(),
         weighting.eligible,
@@ -66,6 +68,7 @@ def split_of(layer: ConformalLayer) -> Split:
         teaching=ratings.subset(taught) if pool.log_rate is None else None,
         holdout_kind=layer.about.holdout_kind,
         known_groups=None if set_aside.known is None else set_aside.known.groups,
+        out_of_fold=set_aside.out_of_fold,
     )
 
 
@@ -75,7 +78,10 @@ def recalibrate(
     """The same model, rule and pool, for another size, other test weights or another bias."""
     layer.registry.held_out.need_pool("calibrating again")
     layer.forecaster.check_unchanged(thorough=True)
+    assert layer.set_aside is not None
     split = split_of(layer) if split is None or split.pool is None else split
+    if (outputs := layer.set_aside.out_of_fold) is not None:
+        split = replace(split, out_of_fold=outputs.cpu())  # a caller's split was made before them
     split = resplit(split, size, test_weights=test_weights, selection_bias=selection_bias)
     rule = copy.deepcopy(layer.rule).cpu()
     return assemble(layer.model, split, rule, layer.about, layer.seed.cpu()), split

@@ -1,5 +1,6 @@
 """Splitting ratings into a training part and calibration groups."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from scmc_torch._internal.randomness import generator
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings, check_ratings
+from scmc_torch.data.selection import select
 from scmc_torch.errors import InputError
 from scmc_torch.splits.balanced_rate import arrivals, choose_rate
 from scmc_torch.splits.grouping import cut_into_groups
@@ -22,6 +24,9 @@ from scmc_torch.weights.sampling_model import SamplingModel
 from scmc_torch.weights.selection_bias import SelectionBias
 
 __all__ = ["Split", "balanced_split", "structured_split"]
+
+IN_NO_FOLD = 255
+"""The mark of a rating that every fold's model learns. A fold's number is kept in one byte."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,9 @@ class Split:
         known_groups: The groups that will be asked about.
         selection_bias: How the chance of giving a rating depends on its value.
         given_holdout: The caller's own held-out ratings, if the split was made round them.
+        folds: `[len(ratings)]` the fold of each rating, if `train` holds them all.
+        out_of_fold: With folds, once calibrated: `[p, 1 + d]` outputs for the pool's entries, each
+            by a model that left it out.
     """
 
     ratings: Ratings
@@ -62,6 +70,8 @@ class Split:
     known_groups: KnownGroups | None = None
     selection_bias: SelectionBias | None = None
     given_holdout: Ratings | None = None
+    folds: Tensor | None = None
+    out_of_fold: Tensor | None = None
 
     @classmethod
     @on_cpu()
@@ -88,6 +98,19 @@ class Split:
             return self.pool.rows, self.pool.cols, self.pool.values
         return *self.calibration.entries(), self.values.flatten()
 
+    def fold_parts(self) -> Iterator[Ratings]:
+        """For each fold, the ratings that its model may learn. There are none without folds."""
+        if self.folds is not None:
+            for fold in range(self.n_folds):
+                yield select(self.ratings, self.folds != fold)
+
+    @property
+    def n_folds(self) -> int:
+        """The number of folds that are forecast."""
+        if self.folds is None:
+            return 0
+        return int(self.folds.masked_fill(self.folds == IN_NO_FOLD, 0).max()) + 1
+
     def __repr__(self) -> str:
         return f"Split({len(self.train):,} training ratings, {self.pool or self.calibration})"
 
@@ -95,7 +118,7 @@ class Split:
 def _assemble(ratings: Ratings, chosen: Tensor, eligible: Tensor, *balance: Any) -> Split:
     keep = torch.ones(len(ratings), dtype=torch.bool).index_fill_(0, chosen.flatten(), False)
     groups = Groups(ratings.rows[chosen], ratings.cols[chosen[:, 0]])
-    return Split(ratings, ratings.subset(keep), groups, ratings.values[chosen], eligible, *balance)
+    return Split(ratings, select(ratings, keep), groups, ratings.values[chosen], eligible, *balance)
 
 
 def count_groups(

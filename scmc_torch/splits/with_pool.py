@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +14,11 @@ from scmc_torch._internal.randomness import derive_seed, keyed_uniform, resolve_
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.ratings import Ratings, check_ratings
+from scmc_torch.data.selection import select
 from scmc_torch.errors import InputError
 from scmc_torch.splits.column_rates import CAP, DensityRatios
 from scmc_torch.splits.cutting import Cutter
+from scmc_torch.splits.folds import check_folds, deal
 from scmc_torch.splits.holdouts import latest_of_each_user
 from scmc_torch.splits.known_groups import KnownGroups
 from scmc_torch.splits.planning import Planner
@@ -29,9 +32,11 @@ __all__ = ["holdout_split", "pooled_split", "resplit"]
 TEACHING_SHARE = 0.25
 """The largest share of a holdout that the rule learns from, and that therefore cannot calibrate."""
 _NEWEST_SHARE = 0.5
-_TAUGHT_PER_ROOT = 20
+TAUGHT_PER_ROOT = 20
 """A rule has few coefficients, so of n held-out ratings it takes at most so many times √n."""
 _FEWEST_TAUGHT = 60
+_MOST_FOLDED = 300_000
+"""A memory budget: with folds the pool keeps a distribution, up to 32 numbers, for each rating."""
 
 
 def _marks(ratings: Ratings, ratios: DensityRatios, anchors: Tensor | None, seed: int) -> Tensor:
@@ -80,7 +85,7 @@ def _teaching_part(holdout: Ratings, kind: str, seed: int) -> Tensor:
         # Errors grow with the time since training, so the newest ratings are most like the future.
         return ~latest_of_each_user(holdout, _NEWEST_SHARE, seed + 1)
     draws = keyed_uniform(torch.arange(len(holdout)) + derive_seed(seed, "teaching"))
-    return draws < min(TEACHING_SHARE, _TAUGHT_PER_ROOT / math.sqrt(len(holdout)))
+    return draws < min(TEACHING_SHARE, TAUGHT_PER_ROOT / math.sqrt(len(holdout)))
 
 
 def _with_bias(
@@ -118,11 +123,11 @@ def _split(ratings: Ratings, train: Ratings, cutter: Cutter, size: int) -> Split
     )
 
 
-def _too_few(what: str, count: int, size: int, n_groups: int | None) -> InputError:
+def _too_few(what: str, count: int, size: int, n_groups: int | None, cure: str = "") -> InputError:
     groups = f"{n_groups:,} groups" if n_groups else "group"
     return InputError(
         f"{what} of {count:,} ratings gives {'fewer than' if n_groups else 'no'} {groups} of "
-        f"{size} on one item; use more ratings, or a smaller group_size"
+        f"{size} on one item; use more ratings, {cure}or a smaller group_size"
     )
 
 
@@ -136,6 +141,7 @@ def pooled_split(
     test_weights: Any = None,
     selection_bias: Any = None,
     groups: Any = None,
+    folds: int | None = None,
     seed: int | None = None,
 ) -> Split:
     """The split of `fit`: a pool, which `calibrate` cuts into groups of every size and for picks.
@@ -150,6 +156,7 @@ def pooled_split(
         selection_bias: How many times likelier a top rating is to be given than a bottom one, or
             a function of the rating.
         groups: The groups that will be asked about: lists of user ids, or a dict of them by name.
+        folds: Deal the ratings into so many folds, so that each both trains and can calibrate.
         seed: Makes the draw repeatable.
 
     Examples:
@@ -162,6 +169,7 @@ def pooled_split(
     check_ratings(ratings)
     size = check_group_size(group_size)
     seed = resolve_seed(seed)
+    folds = None if folds is None else check_folds(folds, ratings)
     count_groups(ratings, ratings.item_counts, size, n_groups, "")
     known = None if groups is None else KnownGroups.from_ids(groups, ratings, size)
     bias = None if selection_bias is None else SelectionBias(selection_bias, ratings)
@@ -177,15 +185,24 @@ def pooled_split(
     even_entries = boost * size * (1.1 * n_groups if n_groups else default_groups(capacity))
     log_rate = ratios.pick_rate(size, boost).clamp(min=ratios.even_rate(even_entries / CAP))
     marks = _marks(ratings, ratios, None if known is None else known.anchors, seed)
+    if folds is not None:
+        # No rating is lost to training, so the pool takes all that memory allows.
+        log_rate = (log_rate + math.log(CAP)).clamp(min=ratios.even_rate(_MOST_FOLDED))
 
     for attempt in range(60):
         # Another attempt is rare, and harmless: a swap leaves the number of groups as it is.
-        pooled, expected = _draw(ratios, marks, log_rate, min(1.0, CAP + 0.05 * attempt))
-        pool = _pool(ratings, pooled, (log_rate, log_rate), expected, n_groups, seed)
-        train = ratings.subset(~pooled)
+        if folds is None:
+            pooled, expected = _draw(ratios, marks, log_rate, min(1.0, CAP + 0.05 * attempt))
+            train, group_rate = select(ratings, ~pooled), log_rate
+        else:
+            pooled = _draw(ratios, marks, log_rate, 1.0)[0]
+            train, group_rate = ratings, log_rate.minimum(ratios.saturating_rate())
+            expected = ratios.by_column(partial(ratios.chances, log_rate=group_rate))
+        pool = _pool(ratings, pooled, (log_rate, group_rate), expected, n_groups, seed)
         split = _split(ratings, train, Cutter(_with_bias(pool, train, design, bias), design), size)
         if split is not None:
-            return replace(split, known_groups=known, selection_bias=bias)
+            split = replace(split, known_groups=known, selection_bias=bias)
+            return split if folds is None else deal(split, folds, seed)
         log_rate += 0.25 * (1 + attempt // 10)
     raise _too_few("a pool", len(pool), size, n_groups)
 
@@ -226,7 +243,7 @@ def holdout_split(
     taught = held.clone()
     taught[held] = _teaching_part(ratings.subset(held), kind, seed)
     pooled = held & ~taught
-    train = ratings.subset(~held)
+    train = select(ratings, ~held)
 
     ratios = DensityRatios(ratings, design)
     log_rate = ratios.saturating_rate()
@@ -280,11 +297,15 @@ def resplit(
     pool = pool.replace(n_groups=None)  # other weights or sizes may not leave so many
     result = _split(ratings, split.train, Cutter(pool, design, split_design), size)
     if result is None:
-        raise _too_few("the pool", len(pool), size, None)
+        raise _too_few(
+            "the pool", len(pool), size, None, "folds=5 (--folds 5), " * (pool.folds is None)
+        )
     return replace(
         result,
         teaching=split.teaching,
         holdout_kind=split.holdout_kind,
         known_groups=split.known_groups,
         selection_bias=bias,
+        folds=split.folds,
+        out_of_fold=split.out_of_fold,
     )

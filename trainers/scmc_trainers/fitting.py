@@ -1,6 +1,7 @@
 """The main job: split, train, calibrate."""
 
 from collections.abc import Mapping
+from itertools import chain
 from os import PathLike
 from typing import Any
 
@@ -13,7 +14,7 @@ from scmc_torch.data import check_ratings, check_varied
 from scmc_torch.errors import InputError
 from scmc_torch.predicting import titles_in
 from scmc_torch.rules import as_rule
-from scmc_torch.splits import choose_split
+from scmc_torch.splits import Split, choose_split
 from scmc_trainers.plumbing.distributed import on_first_process
 from scmc_trainers.training import Training
 
@@ -40,6 +41,7 @@ def fit(
     selection_bias: Any = None,
     groups: Any = None,
     holdout_kind: str = "random",
+    folds: int | None = None,
 ) -> GroupPredictor:
     """Set a pool of ratings aside, train a completer on the rest, and calibrate it.
 
@@ -68,6 +70,9 @@ def fit(
             bottom one, log-linear between; or a function of the rating.
         groups: The groups that will be asked about: lists of user ids, or a dict of them by name.
         holdout_kind: `"latest"` calibrates on each user's latest ratings, which needs times.
+        folds: Waste no rating: serve a model of them all, and calibrate on so many others that
+            each leave a fold out. It trains `folds + 1` models, or two for `"latest"`, and the
+            guarantee is approximate. 5 is usual.
 
     Examples:
         >>> from scmc_torch import simulate
@@ -110,12 +115,26 @@ def fit(
         test_weights=test_weights,
         selection_bias=selection_bias,
         groups=groups,
+        folds=folds,
         seed=seed,
     )
-    if not len(parts.train):
+    if not all(map(len, chain([parts.train], parts.fold_parts()))):
         raise InputError("the calibration groups take every rating and leave none to train on")
+    fold_models = _train_folds(training, parts)
     trained = training.run(parts.train)
     # These were made before the replicas were aligned, and every process must learn one rule.
     holdout = trained.holdout, on_first_process(trainer, lambda: trained.holdout_predictions)
-    layer = calibrate(trained.model, parts, rule=rule, holdout=holdout, seed=seed)
+    layer = calibrate(
+        trained.model, parts, rule=rule, holdout=holdout, fold_models=fold_models, seed=seed
+    )
     return GroupPredictor(layer, parts, titles=titles_in(ratings))
+
+
+def _train_folds(training: Training, split: Split) -> list[nn.Module]:
+    """A fresh model for each fold, if there are any. They wait on the CPU, to spare the device."""
+    name, models = training.label, []
+    for fold, part in enumerate(split.fold_parts(), 1):
+        training.label = f"{name}, fold {fold} of {split.n_folds}"
+        models.append(training.run_copy(part).model.cpu())
+    training.label = name
+    return models

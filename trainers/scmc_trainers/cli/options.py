@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 RatingsFile = Annotated[
     str,
-    Argument(metavar="RATINGS", help="A file, or ml-100k, ml-1m, ml-10m or ml-latest-small."),
+    Argument(
+        metavar="RATINGS",
+        help="A file, a folder of parts or from convert, or ml-100k, ml-1m, ml-10m or "
+        "ml-latest-small.",
+    ),
 ]
 ModelFile = Annotated[str, Argument(metavar="MODEL", help="A file from scmc fit or conformalize.")]
 Alpha = Annotated[float, Option(help="The chance of a miss: 0.1 asks for 90% coverage.")]
@@ -151,6 +155,10 @@ class Fitting(Calibrating):
         Literal["random", "latest"],
         Option(help="Calibrate on a random share, or on each user's latest ratings."),
     ] = "random"
+    folds: Annotated[
+        int | None,
+        Option(help="Waste no rating: train on all, and calibrate by so many folds, such as 5."),
+    ] = None
     split: Annotated[str, Option(help="balanced, or structured for the paper's.")] = "balanced"
     n_groups: Annotated[int | None, Option(help="The number of calibration groups.")] = None
     test_items: Annotated[list[str] | None, Option(metavar="IDS", help="Only these items.")] = None
@@ -202,6 +210,8 @@ class Fitting(Calibrating):
         arguments["options"] = self._options()
         arguments["ratings"] = self.oriented(ratings)
         arguments["test_weights"] = self._test_weights(ratings, reading)
+        if self.folds is not None:
+            arguments["folds"] = self.folds
         if self.assigned is not None:
             arguments["assigned"] = reading.read_alike("assigned", self.assigned)
         return arguments | self.keywords(ratings, reading)
