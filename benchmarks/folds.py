@@ -1,14 +1,12 @@
-"""Folds against one split: accuracy, coverage, width, shortlists and time; and trying to break them."""
+"""Folds against one split: accuracy, coverage, width, shortlists and time."""
 
-import time
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from benchmarks import jester
-from scmc_torch import GroupPredictor, Ratings, read_ratings
+from scmc_torch import GroupPredictor, Ratings
 from scmc_trainers import fit
 
 Random = np.random.Generator

@@ -7,12 +7,15 @@ import torch
 
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.randomness import resolve_seed
-from scmc_torch.data.ratings import Ratings, check_ratings
+from scmc_torch.calibration.recalibrate import sorted_ratings
+from scmc_torch.data.pattern import find_keys
+from scmc_torch.data.ratings import Ratings, check_ratings, check_varied
 from scmc_torch.errors import InputError, warn
 from scmc_torch.predicting.from_model import conformalize
+from scmc_torch.predicting.given_folds import GivenFolds, as_predictions, check_one_source
 from scmc_torch.predicting.predictor import GroupPredictor
 from scmc_torch.predicting.table_weights import candidate_weights
-from scmc_torch.rules import Rule
+from scmc_torch.rules import Rule, as_rule
 from scmc_torch.splits.holdouts import join_holdout
 from scmc_torch.storage.tables import PredictionTable
 
@@ -41,13 +44,23 @@ def _check_holdout_is_predicted(table: PredictionTable, holdout: Ratings, remark
         )
 
 
+def _with_out_of_fold(predictions: Ratings, given: GivenFolds) -> Ratings:
+    """The predictions of the unrated entries, with the out-of-fold ones for the rated."""
+    ratings = given.ratings
+    unrated = predictions.subset(~find_keys(ratings.keys, predictions.keys)[1])
+    keys, order = torch.cat([unrated.keys, ratings.keys]).sort()
+    values = torch.cat([unrated.values, given.values])[order]
+    return sorted_ratings(keys, values, ratings.user_ids, ratings.item_ids, None)
+
+
 @on_cpu()
 def conformalize_predictions(
-    predictions: Ratings,
+    predictions: Any,
     train: Ratings,
-    holdout: Ratings,
+    holdout: Ratings | None = None,
     *,
     group_size: int,
+    out_of_fold: Any = None,
     holdout_kind: str = "random",
     seed: int | None = None,
     sampling_weights: Any = "estimate",
@@ -62,9 +75,10 @@ def conformalize_predictions(
     and is refused in a query.
 
     Args:
-        predictions: Such as `read_predictions` gives, matched to `train` by id. They must cover the
-            holdout. Beyond it they may cover everything, some users × some items, or a sample that
-            was drawn without regard to the predictions, for which the guarantee is approximate.
+        predictions: A frame, or what `read_predictions` gives, matched to `train` by id. They must
+            cover the holdout, if there is one. Beyond it they may cover everything, some users ×
+            some items, or a sample that was drawn without regard to the predictions, for which the
+            guarantee is approximate.
         train: What the other system was trained on. The rest is as in `conformalize`.
 
     Examples:
@@ -78,34 +92,46 @@ def conformalize_predictions(
         >>> len(predictor.recommend([0, 1, 2], top=5))
         5
     """
-    check_ratings(predictions)
+    predictions = as_predictions(predictions, "predictions")
     check_ratings(train)
+    check_one_source(holdout, out_of_fold, holdout_kind)
     seed = resolve_seed(seed)
-    ratings, held = join_holdout(train, holdout, "holdout")
-    holdout = ratings.subset(held)
     matched, n_unknown = predictions.aligned_to(train.user_ids, train.item_ids)
     unknown = f"{n_unknown:,} of the {len(predictions):,} predictions name an unknown user or item"
     if not len(matched):
         raise InputError(f"{unknown}; they must use the ids of the training ratings")
     table = PredictionTable.of(matched)
-    _check_holdout_is_predicted(table, holdout, f". Also, {unknown}" if n_unknown else "")
+    if holdout is None:
+        check_varied(train)
+        given = GivenFolds.read(out_of_fold, train)
+        fitted = table.look_up(train.rows, train.cols)
+        known = (~fitted.isnan()).nonzero()[:, 0]
+        leak = given.check_unseen(known, fitted[known])
+        matched = _with_out_of_fold(matched, given)
+        table = PredictionTable.of(matched)
+        ratings, held = train, torch.ones(len(train), dtype=torch.bool)
+    else:
+        ratings, held = join_holdout(train, holdout, "holdout")
+        holdout = ratings.subset(held)
+        _check_holdout_is_predicted(table, holdout, f". Also, {unknown}" if n_unknown else "")
     test_weights, is_exact = candidate_weights(matched, ratings, held, seed)
     if n_unknown:
         warn(f"{unknown}; they are left out")
 
-    predictor = conformalize(
-        table,
-        train,
-        holdout,
-        group_size=group_size,
-        holdout_kind=holdout_kind,
-        seed=seed,
-        sampling_weights=sampling_weights,
-        test_weights=test_weights,
-        selection_bias=selection_bias,
-        groups=groups,
-        rule=rule,
-    )
+    options = {
+        "seed": seed,
+        "sampling_weights": sampling_weights,
+        "test_weights": test_weights,
+        "selection_bias": selection_bias,
+        "groups": groups,
+        "rule": as_rule(rule),
+    }
+    if holdout is None:
+        predictor = given.predictor(table, group_size, leak, **options)
+    else:
+        predictor = conformalize(
+            table, train, holdout, group_size=group_size, holdout_kind=holdout_kind, **options
+        )
     # Only now, so that neither the rule nor the search for leaks has taken it for a prediction.
     table.stand_in = float(matched.values.min())
     if not is_exact:

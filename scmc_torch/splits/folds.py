@@ -15,7 +15,7 @@ from scmc_torch.errors import InputError
 from scmc_torch.splits.grouping import cut_into_groups
 from scmc_torch.splits.split import IN_NO_FOLD, Split
 
-__all__ = ["check_folds", "deal", "with_folds"]
+__all__ = ["check_folds", "deal"]
 
 
 def check_folds(folds: Any, ratings: Ratings) -> int:
@@ -32,13 +32,6 @@ def _places(split: Split, rows: Tensor, cols: Tensor) -> Tensor:
     """Where these entries lie in `split.ratings`."""
     wanted = entry_keys(rows, cols, split.ratings.shape[0]).contiguous()
     return torch.searchsorted(split.ratings.keys, wanted)
-
-
-def with_folds(split: Split, folds: Tensor) -> Split:
-    """The split whose served model learns everything, for `[len(ratings)]` numbers of folds."""
-    assert split.pool is not None
-    pool = split.pool.replace(folds=folds[_places(split, split.pool.rows, split.pool.cols)])
-    return replace(split, train=split.ratings, pool=pool, folds=folds)
 
 
 def deal(split: Split, n_folds: int, seed: int) -> Split:
@@ -70,4 +63,4 @@ def deal(split: Split, n_folds: int, seed: int) -> Split:
         shuffled = rest[keyed_uniform(rest + derive_seed(seed, "pairs")).argsort()]
         for together in (groups, cut_into_groups(shuffled, ratings.cols, 2)):
             folds[together] = folds[together[:, :1]]
-    return with_folds(split, folds)
+    return replace(split, train=ratings, pool=pool.replace(folds=folds[pooled]), folds=folds)

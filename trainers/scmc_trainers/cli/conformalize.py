@@ -33,6 +33,10 @@ def conformalize(
         Literal["random", "latest", "assigned"],
         Option(help="HOLDOUT is a random share, each user's latest, or of items given at random."),
     ] = "random",
+    out_of_fold: Annotated[
+        bool,
+        Option("--out-of-fold", help="HOLDOUT holds cross-validated predictions of all of TRAIN."),
+    ] = False,
     prediction_column: Annotated[
         str | None, Option(help="In PREDICTIONS: its name, or its position from 0.")
     ] = None,
@@ -46,6 +50,9 @@ def conformalize(
     item for every user, or one list of items for the users of interest. Do not cut it down to each
     user's best. The saved file needs nothing else.
 
+    With --out-of-fold no rating is held out: the final model has learned all of TRAIN, and HOLDOUT
+    predicts each of those ratings by a model that left its fold out.
+
     The reading flags are for TRAIN and HOLDOUT. For PREDICTIONS, give such as
     --file-option predictions.sep=';'
     """
@@ -58,7 +65,10 @@ def conformalize(
     with reading.opened(train) as trained_on:
         predictor = conformalize_predictions(
             reading.read_predictions(predictions, prediction_column),
-            holdout=reading.read_alike("holdout", holdout),
+            holdout=None if out_of_fold else reading.read_alike("holdout", holdout),
+            out_of_fold=reading.read_predictions(holdout, prediction_column)
+            if out_of_fold
+            else None,
             train=calibrating.oriented(trained_on),
             group_size=group_size,
             holdout_kind=holdout_kind,
