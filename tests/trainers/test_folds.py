@@ -22,9 +22,7 @@ def with_values(values, ratings=RATINGS, **keywords):
     return Ratings(ratings.rows, ratings.cols, values, ratings.shape, **keywords)
 
 
-STARS = with_values(
-    (3 + (RATINGS.values - RATINGS.values.mean()) / RATINGS.values.std()).round().clamp(1, 5)
-)
+STARS = with_values(1 + RATINGS.values.argsort().argsort() * 5 // len(RATINGS))
 
 
 @cache
