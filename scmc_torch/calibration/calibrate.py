@@ -175,11 +175,30 @@ def _evidence(model: Model, split: Split, holdout: tuple[Ratings, Tensor] | None
     return Evidence(model, split.train, ratings, predictions)
 
 
+def _record(split: Split, pattern: Pattern) -> Record:
+    ratings = split.ratings
+    withheld = torch.zeros(len(ratings), dtype=torch.bool)
+    for part in (split.pool, split.teaching) if split.out_of_fold is None else ():
+        if part is not None:
+            keys = entry_keys(part.rows, part.cols, ratings.shape[0])
+            withheld[torch.searchsorted(pattern.keys, keys)] = True
+    return Record(ratings.values, withheld, ratings.times)
+
+
 @on_cpu()
 def assemble(
-    model: Model, split: Split, rule: Rule, about: LayerMetadata, seed: Tensor
+    model: Model,
+    split: Split,
+    rule: Rule,
+    about: LayerMetadata,
+    seed: Tensor,
+    record: Record | None = None,
 ) -> ConformalLayer:
-    """The layer for a fitted rule and a split that has its `design`, on the model's device."""
+    """The layer for a fitted rule and a split that has its `design`, on the model's device.
+
+    Args:
+        record: That of an earlier layer of the same ratings, if there is one.
+    """
     groups, ratings = split.calibration, split.ratings
     if (bias := split.selection_bias) is not None:
         rule = rule.tilted(bias)
@@ -188,16 +207,11 @@ def assemble(
     check_finite(outputs, groups.rows, groups.cols, about.name)
 
     pattern = Pattern(ratings.keys, *ratings.shape)
-    set_aside, record = None, None
+    set_aside = None
     if split.pool is not None:
         known = None if split.known_groups is None else KnownEvidence.gather(model, split)
         set_aside = SetAside(split.pool, split.rare, known, split.out_of_fold)
-        withheld = torch.zeros(len(ratings), dtype=torch.bool)
-        for part in (split.pool, split.teaching):
-            if part is not None and split.out_of_fold is None:
-                keys = entry_keys(part.rows, part.cols, ratings.shape[0])
-                withheld[torch.searchsorted(pattern.keys, keys)] = True
-        record = Record(ratings.values, withheld)
+        record = record or _record(split, pattern)
 
     assert split.design is not None
     draw = groups.rows, groups.cols, split.eligible, split.log_rate

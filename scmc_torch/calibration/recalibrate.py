@@ -84,4 +84,4 @@ def recalibrate(
         split = replace(split, out_of_fold=outputs.cpu())  # a caller's split was made before them
     split = resplit(split, size, test_weights=test_weights, selection_bias=selection_bias)
     rule = copy.deepcopy(layer.rule).cpu()
-    return assemble(layer.model, split, rule, layer.about, layer.seed.cpu()), split
+    return assemble(layer.model, split, rule, layer.about, layer.seed.cpu(), layer.record), split

@@ -53,19 +53,15 @@ def test_the_served_model_is_that_of_all_the_ratings_and_each_is_forecast_withou
 
 @pytest.mark.parametrize("ratings", [STARS, RATINGS], ids=["levels", "spreads"])
 def test_a_rating_does_not_reach_its_own_score_through_the_rules_tables(ratings):
-    layer, split = by_means(ratings)
-    place = int((ratings.user_counts[ratings.rows] + 1000 * (split.folds == 0)).argmin())
+    layer = by_means(ratings)[0]
+    place = int(ratings.user_counts[ratings.rows].argmin())
     values = ratings.values.clone()
     values[place] = values.min() if values[place] > values.mean() else values.max()
-    other = by_means(with_values(values))[0]
-    before, after = (one.set_aside.out_of_fold[place] for one in (layer, other))
-    assert before[0] == after[0]
-
-    # For the same prediction, the served tables move far more. The rest is the coefficients'.
-    entry = ratings.rows[[place], None], ratings.cols[[place]]
-    forecast = layer.forecaster.forecast(*entry)._replace(center=before[None, :1])
-    served = [one.rule.detached(forecast).reach.flatten() for one in (layer, other)]
-    assert (before - after).abs().max() < (served[0] - served[1]).abs().max() / 3
+    other = by_means(with_values(values), rule=layer.rule)[0]  # with the same coefficients
+    before, after = (one.set_aside.out_of_fold for one in (layer, other))
+    assert before.shape[1] > 1
+    assert torch.equal(before[place], after[place])
+    assert not torch.equal(layer.rule.row[ratings.rows[place]], other.rule.row[ratings.rows[place]])
 
 
 def test_a_calibration_group_lies_in_one_fold():
