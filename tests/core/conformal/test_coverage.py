@@ -13,6 +13,7 @@ from scmc_torch import (
     balanced_split,
     calibrate,
     observe,
+    pooled_split,
     simulate,
     structured_split,
 )
@@ -20,6 +21,8 @@ from scmc_torch.baselines import BASELINES
 from scmc_torch.rules import RULES
 from scmc_torch.rules.aggregate import STRATEGIES
 from tests.cases import Means, as_calibrated, lookup, zero
+
+pytestmark = pytest.mark.usefixtures("unchecked")
 
 OUTPUTS = [*RULES, *(name + kind for name in STRATEGIES for kind in ("", ", one-sided", ", plain"))]
 
@@ -45,12 +48,14 @@ def test_known_uneven_weights_cover_and_ignoring_them_does_not():
         layers = {
             "structured": calibrate(zero, plain, sampling_weights=w),
             "balanced": calibrate(zero, balanced_split(ratings, 3, sampling_weights=w, seed=seed)),
+            "pooled": calibrate(zero, pooled_split(ratings, 3, sampling_weights=w, seed=seed)),
             "ignored": calibrate(zero, plain),
         }
         for name, layer in layers.items():
             found[name].append(coverage(layer, lookup(matrix), seed))
     assert 0.89 <= np.mean(found["structured"]) <= 0.925
     assert 0.89 <= np.mean(found["balanced"]) <= 0.925
+    assert 0.89 <= np.mean(found["pooled"]) <= 0.925
     assert np.mean(found["ignored"]) < 0.8
 
 
@@ -67,20 +72,19 @@ def questions(layer, rule, groups):
     return asked
 
 
-@pytest.fixture(scope="module")
-def runs():
+@pytest.fixture(scope="module", params=[balanced_split, pooled_split])
+def runs(request, unchecked):
     """For each rule and aggregate: coverage with uneven `w`, for full groups and for pairs."""
     found = defaultdict(list)
     for seed in range(40):
         simulation = simulate(150, 100, 5000, unevenness=0.4, seed=seed)
-        split = balanced_split(
-            simulation.ratings, 4, sampling_weights=simulation.weights, seed=seed
-        )
-        for rule in RULES:
-            layer = calibrate(Means(split.train), split, rule=rule, seed=seed)
-            for size in (2, 4):
-                groups = layer.draw_groups(500, size, seed=seed)
-                values = simulation.values(groups)
+        split = request.param(simulation.ratings, 4, sampling_weights=simulation.weights, seed=seed)
+        model = Means(split.train)
+        layers = {rule: calibrate(model, split, rule=rule, seed=seed) for rule in RULES}
+        for size in (2, 4):
+            groups = layers["cube"].draw_groups(500, size, seed=seed)
+            values = simulation.values(groups)
+            for rule, layer in layers.items():
                 for name, ask in questions(layer, rule, groups).items():
                     found[name, size].append(ask().summary(values)["coverage"])
                     snapped = ask(snap=True).summary(values)["coverage"]
@@ -141,7 +145,20 @@ def test_the_low_rank_estimate_covers_a_clustered_pattern_where_row_by_column_do
 
 
 @pytest.mark.parametrize("shape", [(300, 300), (2000, 100)])
-def test_the_defaults_leave_few_regions_unbounded_on_small_and_tall_data(shape):
+def test_the_balanced_split_leaves_few_regions_unbounded_on_small_and_tall_data(shape):
     ratings = simulate(*shape, shape[0] * shape[1] * 8 // 100, unevenness=0.5, seed=0).ratings
     layer = calibrate(zero, balanced_split(ratings, 5, seed=0))
     assert layer(layer.draw_groups(2000, seed=0)).unbounded.double().mean() <= 0.04
+
+
+@pytest.mark.parametrize(("shape", "most"), [((300, 300), 0.08), ((2000, 100), 0.01)])
+def test_the_pool_leaves_as_many_unbounded_as_the_manual_says(shape, most):
+    """That is 6.3% and 0.1%. The small pool gives half the groups that the balanced split does."""
+    shares = []
+    for seed in range(5):
+        ratings = simulate(
+            *shape, shape[0] * shape[1] * 8 // 100, unevenness=0.5, seed=seed
+        ).ratings
+        layer = calibrate(zero, pooled_split(ratings, 5, seed=seed))
+        shares.append(layer(layer.draw_groups(2000, seed=0)).unbounded.double().mean())
+    assert np.mean(shares) <= most
