@@ -80,5 +80,6 @@ def summarise(runs: list[dict[str, float]]) -> str:
     """The mean of each figure, and the standard error of the first."""
     frame = pd.DataFrame(runs).replace(np.inf, np.nan).dropna(axis=1, how="all")
     first, *others = frame.columns
-    parts = [f"{first} {frame[first].mean():.3f} ± {frame[first].sem():.3f}"]
+    error = f" ± {frame[first].sem():.3f}" if len(frame) > 1 else ""
+    parts = [f"{first} {frame[first].mean():.3f}{error}"]
     return ", ".join(parts + [f"{name} {frame[name].mean():.3f}" for name in others])

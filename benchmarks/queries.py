@@ -63,11 +63,10 @@ def _literal_per_group(layer: ConformalLayer, w: np.ndarray, groups: Groups) -> 
 
 
 def run(quick: bool = False) -> list[tuple[str, str]]:
-    simulation, batch = (
-        simulate(943, 1682, 100_000, unevenness=0.9, seed=0),
-        2000 if quick else 400_000,
-    )
-    ratings, w = simulation.ratings, simulation.weights.columns(torch.arange(1682)).T.numpy()
+    size = (200, 100, 6000) if quick else (943, 1682, 100_000)
+    counts = (30, 300) if quick else COUNTS
+    simulation, batch = simulate(*size, unevenness=0.9, seed=0), 100 if quick else 400_000
+    ratings, w = simulation.ratings, simulation.weights.columns(torch.arange(size[1])).T.numpy()
     table = torch.full(ratings.shape, 3.5).flatten()
 
     def model(rows: torch.Tensor, cols: torch.Tensor) -> torch.Tensor:
@@ -75,7 +74,7 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
 
     layers = [
         calibrate(model, structured_split(ratings, K, n, seed=0), sampling_weights=w)
-        for n in COUNTS
+        for n in counts
     ]
     groups = layers[0].draw_groups(batch, seed=0)
     literal = [_literal_per_group(layer, w, groups[:500]) for layer in layers]
@@ -86,13 +85,13 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
         return "; ".join(f"{ours * 1e6:.2f} µs, {slow / ours:.0f}× faster" for ours, slow in ratios)
 
     rows = [
-        ("at n = 1,000; at n = 10,000", ""),
+        ("; ".join(f"at n = {n:,}" for n in counts), ""),
         ("literal formula in NumPy", "; ".join(f"{time * 1e6:.0f} µs a group" for time in literal)),
         ("layer: paper's split, cube, table as model", against(layers)),
     ]
     for rule in ("cube", "adaptive"):
         settings = {"group_size": K, "rule": rule, "seed": 0, "progress": False, "device": "cpu"}
-        fitted = [fit(ratings, n_groups=n, **settings).layer for n in COUNTS]
+        fitted = [fit(ratings, n_groups=n, **settings).layer for n in counts]
         rows.append((f"layer from fit: {rule}, mf included", against(fitted)))
     pairs = Groups(groups.rows[:, :2], groups.cols)
     return [*rows, ("pairs from that K = 5 layer", against(fitted, pairs))]

@@ -142,7 +142,7 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
     if not jester.is_here():
         return jester.SKIPPED
     runs = defaultdict(list)
-    for seed in range(2 if quick else 20):
+    for seed in range(1 if quick else 20):
         random = np.random.default_rng(seed)
         parts = [small_shop(random), known_groups(400 if quick else 3000, random)]
         parts += [] if quick else [self_selection(3000, random)]

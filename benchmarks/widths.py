@@ -22,13 +22,14 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
     if not os.environ.get("SCMC_DATA_DIR"):
         return [("MovieLens 100K", "skipped: SCMC_DATA_DIR is not set")]
     ratings = load(AUTHORS)
+    ratings = ratings.subset(ratings.cols % 4 == 0) if quick else ratings
     runs: Runs = defaultdict(list)
     for size, seed in itertools.product((5,) if quick else (2, 3, 5, 8), range(2 if quick else 20)):
         trial = held_out(ratings, size, seed=seed)
         for name, keywords in METHODS.items():
             keywords = trial.weights | keywords
             layer = fit(trial.ratings, group_size=size, seed=seed, progress=False, **keywords).layer
-            groups = layer.draw_groups(5000, seed=seed)
+            groups = layer.draw_groups(200 if quick else 5000, seed=seed)
             regions = {name: layer(groups)}
             if name == "defaults":
                 regions["defaults, rounded inward"] = layer(groups, snap=True)

@@ -4,24 +4,10 @@ import importlib
 
 import pytest
 
+from benchmarks.__main__ import NAMES
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "queries",
-        "models",
-        "networks",
-        "serving",
-        "picks",
-        "real_life",
-        "scale",
-        "coverage",
-        "widths",
-        "reading",
-        "leaks",
-        "updates",
-    ],
-)
+
+@pytest.mark.parametrize("name", NAMES)
 def test_a_quick_run_gives_figures(name):
     rows = importlib.import_module(f"benchmarks.{name}").run(quick=True)
     assert rows

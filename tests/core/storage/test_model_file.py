@@ -1,3 +1,5 @@
+import copy
+import json
 import os
 import re
 import signal
@@ -235,7 +237,10 @@ def test_fuzzed_files_end_in_an_answer_or_in_our_own_error(predictor, saved):
         lambda t: t * torch.inf,
     ]
 
-    def change(manifest, tensors):
+    original = container.read(saved)
+
+    def changed():
+        manifest, tensors = copy.deepcopy(original[0]), dict(original[1])
         if random.random() < 0.5:
             found = list(places(manifest))
             tree, key = found[random.integers(len(found))]
@@ -243,11 +248,13 @@ def test_fuzzed_files_end_in_an_answer_or_in_our_own_error(predictor, saved):
         else:
             name = random.choice(sorted(tensors))
             tensors[name] = edits[random.integers(len(edits))](tensors[name])
+        manifest["sha256"] = container.checksum(manifest, tensors)
+        return safetensors.torch.save(tensors, {"scmc_torch": json.dumps(manifest)})
 
     for turn in range(600):
         path = saved.with_name("altered")
         if turn % 6:
-            rewrite(saved, change)
+            path.write_bytes(changed())
         else:
             at = random.integers(4000)
             path.write_bytes(whole[:at] + random.bytes(1) + whole[at + random.integers(3) :])

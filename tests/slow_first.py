@@ -1,0 +1,31 @@
+"""A plugin for `make test`: start the slowest files first, so that the workers end together.
+
+pytest-xdist starts the files with the most tests. A file with a few long ones then comes last, and
+runs while the other worker is idle.
+"""
+
+SLOWEST = (
+    "test_notebooks.py",
+    "test_second_device.py",
+    "test_deep.py",
+    "test_benchmarks.py",
+    "test_distributed.py",
+    "test_networks.py",
+    "test_docs.py",
+    "test_cli.py",
+    "test_search.py",
+    "test_model_file.py",
+    "test_coverage.py",
+    "test_fitting.py",
+    "test_plugins.py",
+)
+"""Roughly in order, by `pytest --durations`. A stale list costs only time."""
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False
+
+
+def pytest_collection_modifyitems(items):
+    places = {name: place for place, name in enumerate(SLOWEST)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
