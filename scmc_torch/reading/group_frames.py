@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from scmc_torch.data.advice import advising, as_keyword
-from scmc_torch.data.columns import role_of
+from scmc_torch.data.columns import is_bookkeeping, role_of
 from scmc_torch.data.ids import Ids, as_index
 from scmc_torch.data.tables import (
     as_column,
@@ -18,7 +18,7 @@ from scmc_torch.data.tables import (
     is_frame,
     with_labels,
 )
-from scmc_torch.errors import ReadError
+from scmc_torch.errors import InputError, ReadError
 from scmc_torch.reading.cells import Cells, as_ids
 from scmc_torch.reading.households import are_numbered_groups, find_shape, known_share
 from scmc_torch.reading.members import (
@@ -71,13 +71,15 @@ def _frame_groups(frame: pd.DataFrame, known: Ids) -> tuple[list[list[Any]], lis
         return [as_index(cells.dropna(), role).tolist() for _, cells in frame.items()], list(frame)
     names = frame.index.tolist() if has_labels(frame) else None
     is_telling = any(names_members(str(name), role) or names_group(name) for name in frame)
-    if is_telling and any(frame.index.names):
+    if (is_telling or frame.empty) and any(frame.index.names):
         frame = with_labels(frame)
     frame = frame.reset_index(drop=True).rename(columns=str)
     # A table of queries also says what each group is asked about, which is no member.
     asked = [name for name in frame if role_of(name) not in (role, None) and name != "name"]
     targets = frame[asked if len(asked) < frame.shape[1] else []]
-    frame = frame.drop(columns=targets.columns)
+    frame = frame.drop(columns=[*targets, *filter(is_bookkeeping, frame)])
+    if frame.empty:
+        raise InputError(f"the frame has no column of {role}s")
     shape = _shape(frame, known)
     cells = [frame.iloc[:, place] for place in shape.places]
     members = pd.concat([_members_in(column, shape, known) for column in cells])
@@ -95,10 +97,12 @@ def as_groups(groups: Any, known: Ids) -> tuple[Any, list[Any] | None]:
     """Groups in any container as lists of the `known` ids, and their names if they have any."""
     if isinstance(groups, Mapping) and are_group_names(list(groups), known.role):
         return list(groups.values()), list(groups)
-    if not is_frame(groups) and not isinstance(groups, Mapping):
-        groups = as_column(groups)
-        if not isinstance(groups, pd.Series) or not holds_lists(groups):
-            return groups, None
-        groups = groups.to_frame("lists")
-    frame = as_frame(groups)
-    return ([], None) if frame.empty else _frame_groups(frame, known)
+    if is_frame(groups) or isinstance(groups, Mapping):
+        frame = as_frame(groups)
+    elif not isinstance(column := as_column(groups), pd.Series):
+        return groups, None
+    elif holds_lists(column) or names_group(column.index.name):
+        frame = column.to_frame(known.role)
+    else:
+        return column, None
+    return _frame_groups(frame, known) if len(frame) else ([], None)

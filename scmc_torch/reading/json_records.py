@@ -16,7 +16,7 @@ from scmc_torch import limits
 from scmc_torch._internal.checks import quote
 from scmc_torch._internal.display import joined
 from scmc_torch.data.columns import count_usual
-from scmc_torch.errors import LimitError, ReadError, warn
+from scmc_torch.errors import InputError, LimitError, ReadError, warn
 from scmc_torch.reading.containers import Conversion, cell_text
 from scmc_torch.reading.source import check_lines, quote_line, reason
 
@@ -116,17 +116,16 @@ def _convert_lines(text: bytes, name: str, find_roles: RoleFinder | None) -> Con
     return Conversion("JSON Lines", _as_csv(keys, columns), place)
 
 
-def _as_rows(document: dict[str, Any], name: str, are_groups: GroupTest | None) -> Any:
-    """The records in an object: under a key, split from their names, or by column or by row."""
+def _as_rows(
+    document: dict[str, Any], name: str, find_roles: RoleFinder | None, are_groups: GroupTest | None
+) -> Any:
+    """The records in an object: under a key, apart from their names, or by column or by row."""
     parts = list(document.values())
-    if all(isinstance(document.get(key), list) for key in ("columns", "data")):
-        rows = [dict(zip(document["columns"], row, strict=True)) for row in document["data"]]
-        labels = document.get("index")
-        return (
-            rows
-            if labels is None
-            else [{"": label} | row for label, row in zip(labels, rows, strict=True)]
-        )
+    cells = document.get("data", document.get("rows"))
+    if isinstance(cells, list) and "columns" in document:
+        rows = [dict(zip(document["columns"], row, strict=True)) for row in cells]
+        labels = [{"": label} for label in document.get("index", [])] or [{}] * len(rows)
+        return [label | row for label, row in zip(labels, rows, strict=True)]
     lists = [part for part in parts if isinstance(part, list)]
     if len(lists) == 1 and all(isinstance(row, dict | list) for row in lists[0]):
         return lists[0]  # as in {"ratings": [...]}
@@ -134,26 +133,23 @@ def _as_rows(document: dict[str, Any], name: str, are_groups: GroupTest | None) 
         if are_groups and are_groups(list(document)):
             return [{"group": group, "members": part} for group, part in document.items()]
         return [dict(zip(document, row, strict=True)) for row in zip(*parts, strict=True)]
-    if not all(isinstance(part, dict) for part in parts):
-        return document
-    if count_usual(document) > count_usual(parts[0]):
-        labels = dict.fromkeys(itertools.chain.from_iterable(parts))
-        limits.check_dense((len(labels), len(parts)), f"{name}: a table of records")
-        document = {row: {key: document[key].get(row) for key in document} for row in labels}
+    if not all(isinstance(part, dict) for part in parts):  # as in {"1": "Up"}
+        return None if find_roles else [{"id": key, "text": document[key]} for key in document]
+    if len(parts) == 1 and all(isinstance(part, dict | list) for part in parts[0].values()):
+        return _as_rows(parts[0], name, find_roles, are_groups)
+    if count_usual(document) > count_usual(parts[0]) or (find_roles and find_roles(list(document))):
+        keys = dict.fromkeys(itertools.chain.from_iterable(parts))
+        limits.check_dense((len(keys), len(parts)), f"{name}: a table of records")
+        document = {row: {key: document[key].get(row) for key in document} for row in keys}
     elif not count_usual(parts[0]):
-        first = quote(next(iter(document)))
         warn(
-            f"{name}: the outer keys, such as {first}, were taken for the rows; if they are the "
-            "columns, as pandas writes by default, save the table with orient='split'"
+            f"{name}: the outer keys, such as {quote(next(iter(document)))}, were taken for rows; "
+            "if they are columns, as pandas writes by default, save it with orient='split'"
         )
     return [{"": label} | row for label, row in document.items()]
 
 
-def _convert_document(document: Any, name: str, are_groups: GroupTest | None) -> Conversion:
-    try:
-        rows = _as_rows(document, name, are_groups) if isinstance(document, dict) else document
-    except (TypeError, ValueError):
-        raise ReadError(f"{name} is JSON whose lists are not all of one length") from None
+def _convert_rows(rows: Any, name: str) -> Conversion:
     if isinstance(rows, list) and all(isinstance(row, list) for row in rows):
         lines = (joined(cell_text(value) or "" for value in row) for row in rows)
         return Conversion("JSON", "\n".join(lines).encode(), None)
@@ -164,12 +160,16 @@ def _convert_document(document: Any, name: str, are_groups: GroupTest | None) ->
     return Conversion("JSON", text, lambda line: f"record {max(line - 1, 1)}")
 
 
-def _is_one_record(line: bytes) -> bool:
+def _is_one_record(line: bytes, is_alone: bool) -> bool:
+    """Whether a first line is a record, and not a whole table that has no line breaks."""
     try:
         record = json.loads(line)
     except (ValueError, RecursionError):
         return line.rstrip().endswith(b"}")  # a damaged one
-    return not all(isinstance(value, list | dict) for value in record.values())
+    if all(isinstance(value, list | dict) for value in record.values()):
+        return False
+    has_rows = any(isinstance(value, list) for value in record.values()) and count_usual(record) < 2
+    return not (is_alone and (has_rows or all(map(str.isdigit, record))))
 
 
 def convert_json(
@@ -182,10 +182,18 @@ def convert_json(
     start = _START.match(text)
     if not start:
         return None
-    if not start[1] and _is_one_record(next(_lines(text))[1]):
+    lines = list(itertools.islice(_lines(text), 2))
+    if not start[1] and _is_one_record(lines[0][1], is_alone=len(lines) == 1):
         return _convert_lines(text, name, find_roles)
     try:
         document = json.loads(re.sub(rb"(?m)^" + _REMARK, b"", text))
     except (ValueError, RecursionError) as error:
         raise ReadError(f"{name} is damaged JSON: {reason(error)}") from None
-    return _convert_document(document, name, are_groups)
+    try:
+        if isinstance(document, dict):
+            document = _as_rows(document, name, find_roles, are_groups)
+    except InputError:
+        raise
+    except (TypeError, ValueError, RecursionError):
+        raise ReadError(f"{name} is JSON whose lists are not all of one length") from None
+    return _convert_rows(document, name)

@@ -7,6 +7,7 @@ from os.path import expanduser
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import torch
 
@@ -31,6 +32,7 @@ from scmc_torch.reading.table import Dialect, Record, decode, open_table
 from scmc_torch.reading.wide import wide_entries
 
 _LARGE = 2**22  # ratings; below it, as a judgement, there is too little memory to give back
+_NUMERIC = {"integer", "floating", "decimal", "boolean"}
 _PASSED_ON = {"scale", "repeats", "user_ids", "item_ids", "user_features", "item_features"}
 
 
@@ -50,7 +52,7 @@ def _read_entries(source: Source, dialect: Dialect, choices: Choices) -> tuple[E
     frame = source.frame
     if frame is not None and len(frame) and dialect.sheet is None:
         found = _named_roles(list(frame), choices)
-        if found and frame.dtypes.iloc[found["rating"]].kind in "biuf":
+        if found and pd.api.types.infer_dtype(frame.iloc[:, found["rating"]]) in _NUMERIC:
             record = Record({"file": source.name, "format": source.kind, "layout": "long"})
             return typed_entries(frame, found, choices, record), record
     text, record = decoded = decode(source, dialect)

@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from scmc_torch import read_features, read_groups, read_households, read_ratings
+from scmc_torch import read_features, read_groups, read_households, read_ratings, read_titles
 from scmc_torch.errors import LimitError, ReadError, ScmcWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -86,6 +86,16 @@ def test_json_in_each_form_of_pandas():
         assert read_features(file(text))["year"].to_dict() == {7: 1995, 3: 2001}
     for text in json_forms(pd.DataFrame({"group": list("xxy"), "user": list("abc")})):
         assert read_households(file(text)) == {"x": ["a", "b"], "y": ["c"]}
+
+
+def test_json_in_a_wrapper_or_with_other_names():
+    columns = FRAME.to_dict("list")
+    split = {"columns": list(columns), "rows": ROWS}
+    for document in ({"data": columns}, split, {"version": 1, "ratings": PLACES}):
+        assert rows(json.dumps(document)) == set(ROWS)
+    other = FRAME.set_axis(["a", "b", "c", "time"], axis=1).to_json()
+    assert rows(other, user="a", item="b", rating="c") == set(ROWS)
+    assert read_titles(file('{"7": "Up", "3": "It"}')).to_dict() == {7: "Up", 3: "It"}
 
 
 def test_json_with_an_object_for_each_user():

@@ -286,6 +286,12 @@ def test_parquet(frame):
     assert read(frame.to_parquet()) == ROWS
 
 
+def test_a_gap_among_whole_ratings_in_parquet():
+    frame = pd.DataFrame({"user": ["a", None], "item": 1, "rating": [4, None]}, dtype=object)
+    with pytest.warns(ScmcWarning, match="row 2: skipped 1"):
+        assert read(frame.to_parquet()) == [("a", 1, 4)]
+
+
 def test_excel():
     pytest.importorskip("openpyxl")
     out = io.BytesIO()
