@@ -322,6 +322,12 @@ class Ratings:
         other.times = None if self.times is None else self.times[kept]
         return other
 
+    def along(self, axis: int, chosen: Tensor) -> "Ratings":
+        """The entries in some rows (axis 0) or columns (axis 1), as a `subset`."""
+        is_chosen = torch.zeros(self.shape[axis], dtype=torch.bool, device="cpu")
+        is_chosen[chosen] = True
+        return self.subset(is_chosen.index_select(0, self.cols if axis else self.rows))
+
     def aligned_to(self, user_ids: Any, item_ids: Any) -> tuple["Ratings", int]:
         """These ratings, matched by id, in the matrix of other ratings or of a model.
 

@@ -109,6 +109,12 @@ def test_a_subset_finds_its_own_scale():
     assert ratings.subset(ratings.values < 5).scale == (1, 3)
 
 
+def test_the_entries_of_some_rows_or_columns():
+    ratings = Ratings.from_frame(FRAME)
+    assert entries(ratings.along(0, torch.tensor([1]))) == [("ben", "Up", 2)]
+    assert entries(ratings.along(1, torch.tensor([0]))) == [("ann", "Jaws", 0)]
+
+
 def test_nothing_dense_is_allocated():
     diagonal = np.arange(100_000)
     tracemalloc.start()

@@ -99,7 +99,7 @@ def test_json_in_a_wrapper_or_with_other_names():
 
 
 def test_json_with_an_object_for_each_user():
-    with pytest.warns(ScmcWarning, match="'ann', were taken for the rows"):
+    with pytest.warns(ScmcWarning, match="'ann', were taken for rows"):
         found = rows('{"ann": {"Up": 4, "It": 2}, "ben": {"Up": 5}}')
     assert found == {("ann", "Up", 4), ("ann", "It", 2), ("ben", "Up", 5)}
 
