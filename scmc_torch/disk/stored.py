@@ -5,6 +5,7 @@
 last, is JSON.
 """
 
+import copy
 import json
 import os
 from collections import Counter
@@ -21,7 +22,7 @@ from scmc_torch._internal.display import terminal_text
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import BLOCK, in_blocks
+from scmc_torch.data.selection import in_blocks
 from scmc_torch.errors import InputError, ReadError
 from scmc_torch.reading.source import reason
 from scmc_torch.reading.table import Record
@@ -96,12 +97,10 @@ def _map_column(folder: Path, name: str, length: int) -> np.ndarray:
     return np.memmap(path, _COLUMNS[name], "c")
 
 
-def _check_entries(ratings: Ratings, stored_keys: torch.Tensor) -> None:
+def _check_entries(ratings: Ratings) -> None:
     """All that the rest of the library takes for granted about entries."""
     last = -1
-    for (rows, cols, values), keys in zip(
-        in_blocks(ratings), stored_keys.split(BLOCK), strict=True
-    ):
+    for keys, rows, cols, values in in_blocks(ratings, "keys", "rows", "cols", "values"):
         sides = zip((rows, cols), ratings.shape, strict=True)
         if not all(index.min() >= 0 and index.max() < size for index, size in sides):
             raise ValueError("an entry lies outside the matrix")
@@ -126,19 +125,18 @@ def open_stored(folder: Path, *, mapped: bool = True) -> tuple[Ratings, Record, 
             pd.read_parquet(folder / f"{of}.parquet")["id"] for of in ("users", "items")
         )
         # Built round one entry, since the constructor would sort a copy of them all.
-        kind = _MappedRatings if mapped else Ratings
-        ratings = kind([0], [0], [0.0], (len(users), len(items)), user_ids=users, item_ids=items)
+        shape = len(users), len(items)
+        ratings = _MappedRatings([0], [0], [0.0], shape, user_ids=users, item_ids=items)
         names = list(_COLUMNS)[: 5 if manifest["times"] else 4]
         keys, *entries = (_map_column(folder, one, manifest["ratings"]) for one in names)
-        ratings._hold(entries if mapped else list(map(np.array, entries)))
+        ratings._hold(entries)
+        ratings._keys = torch.from_numpy(keys)
         ratings.n_repeated = manifest["repeated"]
-        _check_entries(ratings, torch.from_numpy(keys))
-        if isinstance(ratings, _MappedRatings):
-            ratings._keys = torch.from_numpy(keys)
+        _check_entries(ratings)
         told = manifest["record"]
         record = Record(told["facts"], told["example"], Counter(told["skipped"]))
     except ReadError:
         raise
     except (OSError, ValueError, LookupError, TypeError, InputError, pa.ArrowException) as error:
         raise ReadError(f"{name} is damaged ({reason(error)}): convert the ratings again") from None
-    return ratings, record, manifest
+    return ratings if mapped else copy.deepcopy(ratings), record, manifest

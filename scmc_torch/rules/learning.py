@@ -160,10 +160,9 @@ def rewritten(table: Tensor, size: int, changed: Tensor, terms: Tensor) -> Tenso
 def entries_of(train: Ratings, side: int, chosen: Tensor) -> Blocks:
     """The ratings of some users (side 0) or items, each with which of the `chosen` it is."""
     place = torch.full((train.shape[side],), -1).index_put_((chosen,), torch.arange(len(chosen)))
-    for index, values in in_blocks(train, ("rows", "cols")[side], "values") if len(chosen) else ():
-        owners = gather(place, index)
-        entries = (owners >= 0).nonzero()[:, 0]
-        yield owners[entries], values[entries]
+    theirs = train if len(chosen) == len(place) else train.along(side, chosen)
+    for index, values in in_blocks(theirs, ("rows", "cols")[side], "values"):
+        yield gather(place, index), values
 
 
 def minimise(

@@ -253,23 +253,13 @@ def share_of_sides(
 def ratings_of(ratings: Ratings, chosen: Tensor, *, by_user: bool) -> SparseRows:
     """The ratings of some users, or of some items, on the CPU and in their own units.
 
-    `chosen` is sorted and distinct, and row j of the result belongs to `chosen[j]`. Finding a
-    user's ratings takes one pass over all of them; an item's are found by bisection.
+    `chosen` is sorted and distinct, and row j of the result belongs to `chosen[j]`.
     """
-    if by_user:
-        is_chosen = torch.zeros(ratings.shape[0], dtype=torch.bool, device="cpu")
-        is_chosen[chosen] = True
-        entries = is_chosen.index_select(0, ratings.rows).nonzero()[:, 0]
-        owners, order = ratings.rows[entries].sort(stable=True)
-        entries = entries[order]
-        offsets = pad(torch.searchsorted(owners, chosen, right=True), (1, 0))
-        return SparseRows(offsets, ratings.cols[entries], ratings.values[entries])
-    starts = torch.searchsorted(ratings.cols, chosen)
-    counts = torch.searchsorted(ratings.cols, chosen, right=True) - starts
-    offsets = pad(counts.cumsum(0), (1, 0))
-    entries = (starts - offsets[:-1]).repeat_interleave(counts)
-    entries += torch.arange(len(entries), device="cpu")
-    return SparseRows(offsets, ratings.rows[entries], ratings.values[entries])
+    theirs = ratings.along(int(not by_user), chosen)
+    owners, others = (theirs.rows, theirs.cols) if by_user else (theirs.cols, theirs.rows)
+    owners, order = owners.sort(stable=True)
+    offsets = pad(torch.searchsorted(owners, chosen, right=True), (1, 0))
+    return SparseRows(offsets, others[order], theirs.values[order])
 
 
 def noise_edge(by_user: SparseRows, by_item: SparseRows) -> float:

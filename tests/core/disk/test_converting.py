@@ -11,9 +11,11 @@ import pandas as pd
 import pytest
 import torch
 
-from scmc_torch import InputError, Ratings, ReadError, ScmcWarning, read_ratings
+from scmc_torch import InputError, Ratings, ReadError, ScmcWarning, read_ratings, simulate
+from scmc_torch.data import selection
 from scmc_torch.data.repeats import REPEAT_RULES
 from scmc_torch.disk import convert_ratings, converting
+from scmc_trainers import fit
 from scmc_trainers.cli import main
 
 
@@ -217,3 +219,16 @@ def test_the_command_line_converts_and_inspects(capsys):
     assert (report["ratings"], report["reading"]["parts"]) == (300, 4)
     assert read_ratings("stored").times is None
     assert main(["convert", "parts", "-o", "stored"]) == 1
+
+
+@pytest.mark.parametrize("rule", ["adaptive", "scaled"])
+def test_a_fit_on_disk_copies_no_column_and_answers_as_in_memory(rule, monkeypatch):
+    monkeypatch.setattr(converting, "BUCKET", 1000)
+    in_memory = Ratings.from_frame(simulate(100, 40, 2000, seed=0).ratings.to_frame())
+    write_parts(in_memory.to_frame())
+    settings = {"group_size": 2, "rule": rule, "seed": 0, "options": {"max_epochs": 1}}
+    expected = fit(in_memory, **settings).recommend([0, 1])
+    monkeypatch.setattr(selection, "BLOCK", 300)
+    predictor = fit(convert_ratings("parts", "stored"), **settings)
+    pd.testing.assert_frame_equal(predictor.recommend([0, 1]), expected, atol=1e-5)
+    assert vars(predictor.split.train).keys().isdisjoint({"rows", "cols", "values"})
