@@ -217,12 +217,11 @@ class GrownPattern(Pattern):
         BufferModule.__init__(self)
         self.ledger = ledger
         self.n_rows, self.n_cols = ledger.shape
+        self._bits = {}
 
     def _settle(self) -> None:
         if "keys" not in self._buffers:
-            with torch.inference_mode(False), on_cpu():
-                plain = Pattern(self.ledger.whole.keys, self.n_rows, self.n_cols)
-            self._buffers.update(bits=plain.bits, keys=plain.keys)
+            self._buffers["keys"] = self.ledger.whole.keys
 
     def __getattr__(self, name: str) -> Any:
         if name == "keys":
