@@ -15,7 +15,7 @@ Figures = dict[str, float]
 def measure(
     predictor: GroupPredictor, world: worlds.World, groups: np.ndarray, top: int, liked: float
 ) -> Figures:
-    """How the one-sided bounds on the lowest rating fare, rounded up to the grid if there is one."""
+    """How the one-sided bounds on the lowest rating fare, rounded up to any grid."""
     about = predictor.layer.about
     options = {"one_sided": True, "snap": about.grid is not None, "progress": False}
 
@@ -56,7 +56,8 @@ def describe(runs: list[Figures]) -> str:
     return (
         f"coverage {mean['coverage']:.3f} (worst {frame['coverage'].min():.3f}, first "
         f"{mean['first pick']:.3f}, above the bottom {mean['held above'] / mean['rows above']:.3f} "
-        f"of {mean['rows above']:.0f}), bound {mean['bound']:.2f}, unbounded {mean['unbounded']:.1%}, "
+        f"of {mean['rows above']:.0f}), bound {mean['bound']:.2f}, "
+        f"unbounded {mean['unbounded']:.1%}, "
         f"shortlist {mean['shortlist']:.1f}, in range {mean['in its range']:.2f}, liked "
         f"{mean['first liked']:.3f} against {mean['likeliest liked']:.3f}, chance above 0.85 "
         f"{mean['gap when sure'] / mean['rows sure']:+.3f}, reach {mean['reach']:.0f}"

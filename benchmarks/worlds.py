@@ -17,9 +17,9 @@ JESTER_FORMS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], float]] = {
     "as it is": (lambda y: y, 0),
     "stars": (lambda y: np.clip((y + 10) // 4, 0, 4) + 1, 4),
     "likes": (lambda y: (y > 0).astype(float), 1),
-    "counts": (lambda y: np.floor(np.exp(0.4 * y)), 2),
+    "counts": (lambda y: np.floor(np.exp(0.2 * y + 1.5)), 7),
 }
-"""How each form is made, and the least rating that counts as liking. Counts run from 0 to 54."""
+"""How each form is made, and the least rating that counts as liking. Counts run from 0 to 33."""
 
 
 class World(NamedTuple):

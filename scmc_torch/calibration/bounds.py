@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -83,7 +84,7 @@ def supported_interval(
     alpha: float,
     snap: bool,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """`[m]` centers, thresholds and bounds of picks. No lower one claims more than its chance."""
+    """`[m]` centers, thresholds and bounds of picks. No bound claims more than its chance."""
     members, strategy = forecast.rows.T, scorer.strategy
     scored = replace(scorer, alike=registry.alike(route)) if route == "pairs" else scorer
     threshold = _thresholds(calibration, scored, members, forecast.cols, alpha)
@@ -91,10 +92,8 @@ def supported_interval(
     # A known group's chance is its own, even where strangers calibrate its picks.
     own_route = registry.route(members.shape[0], True) if route in _STAND_INS else route
     chance = registry.chances[own_route, members.shape[0], strategy]
-    lower, upper = at_thresholds(
-        lambda finite: scorer.interval(law, center, finite), threshold, chance.axis, snap
-    )
-    return center, threshold, lower.clamp_(max=chance.supported(law, members, alpha)), upper
+    ends = at_thresholds(partial(scorer.interval, law, center), threshold, chance.axis, snap)
+    return center, threshold, *chance.widened(law, members, ends, alpha, scorer.one_sided)
 
 
 def _by_groups(
@@ -113,7 +112,7 @@ def _by_groups(
 
 
 def _by_singles(
-    registry: Registry, scorer: Scorer, forecast: Forecast, alpha: float, snap: bool
+    registry: Registry, route: str, scorer: Scorer, forecast: Forecast, alpha: float, snap: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The union bound: each member's own interval, at the highest of their thresholds at α / k."""
     count, size = forecast.rows.shape
@@ -132,6 +131,21 @@ def _by_singles(
     return threshold, lower, upper
 
 
+def _by_shared_errors(
+    registry: Registry, route: str, scorer: Aggregate, forecast: Forecast, alpha: float, snap: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    size, alike = forecast.rows.shape[1], registry.alike(route)
+    deviations = registry.shared_errors[size].deviations(
+        registry.item_counts.index_select(0, forecast.cols),
+        size,
+        alpha if scorer.one_sided else alpha / 2,
+        0 if alike is None else alike.within - alike.strangers,
+    )
+    law, center = registry.rule.law(forecast, "average"), forecast.center.mean(1)
+    threshold, axis = law.score_of(deviations), registry.axes[size, "average"]
+    return threshold, *at_thresholds(partial(scorer.interval, law, center), threshold, axis, snap)
+
+
 def _along(
     registry: Registry,
     route: str,
@@ -140,25 +154,31 @@ def _along(
     alpha: float,
     snap: bool,
     supported: bool,
-) -> Answer:
+) -> tuple[Answer, Basis]:
     """The answer for groups that all take one route."""
     size = forecast.rows.shape[1]
+    basis = registry.bases[route, size, not isinstance(scorer, Aggregate)]
     rare = None if route == "known" else registry.rare[size]
     if rare is None:
         threshold, lower, upper = _by_groups(registry, route, scorer, forecast, alpha, snap)
         is_rare = torch.zeros_like(threshold, dtype=torch.bool)
     else:
         is_rare = rare.index_select(0, forecast.cols)
+        on_rare_items: Callable[..., tuple[Tensor, Tensor, Tensor]] = _by_singles
+        is_average = isinstance(scorer, Aggregate) and scorer.strategy == "average"
+        if is_average and registry.shared_errors[size] is not None:
+            on_rare_items = _by_shared_errors
+            basis = basis.via("rare average") if not is_rare.is_cpu or is_rare.any() else basis
         threshold, lower, upper = _either(
             is_rare,
-            lambda part: _by_singles(registry, scorer, forecast.take(part), alpha, snap),
+            lambda part: on_rare_items(registry, route, scorer, forecast.take(part), alpha, snap),
             lambda part: _by_groups(registry, route, scorer, forecast.take(part), alpha, snap),
         )
     if supported and isinstance(scorer, Aggregate):
         law = registry.rule.law(forecast, scorer.strategy)
         chance = registry.chances[route, size, scorer.strategy]
-        lower = lower.minimum(chance.supported(law, forecast.rows.T, alpha))
-    return Answer(threshold, lower, upper, is_rare)
+        lower, upper = chance.widened(law, forecast.rows.T, (lower, upper), alpha, scorer.one_sided)
+    return Answer(threshold, lower, upper, is_rare), basis
 
 
 def bound(
@@ -172,23 +192,21 @@ def bound(
     """The regions of m groups of one size, on items that were drawn at random.
 
     Args:
-        supported: Whether an aggregate's lower bound must stay within what its chance supports.
+        supported: Whether an aggregate's bounds must claim no more than its chance supports.
     """
-    size, joint = forecast.rows.shape[1], not isinstance(scorer, Aggregate)
     (route, positions), *others = registry.by_route(forecast.rows.T)
-    basis = registry.bases[route, size, joint]
     if positions is None:
-        return _along(registry, route, scorer, forecast, alpha, snap, supported), basis
+        return _along(registry, route, scorer, forecast, alpha, snap, supported)
+    bases = []
 
-    def along(route: str) -> Callable[[Part], Answer]:
-        return lambda part: _along(
-            registry, route, scorer, forecast.take(part), alpha, snap, supported
-        )
+    def along(route: str, part: Part) -> Answer:
+        answer, basis = _along(registry, route, scorer, forecast.take(part), alpha, snap, supported)
+        bases.append(basis)
+        return answer
 
-    other = others[0][0]
     flags = torch.zeros_like(forecast.cols, dtype=torch.bool).index_fill_(0, positions, True)
-    answer = Answer(*_either(flags, along(route), along(other)))
-    return answer, basis.joined(registry.bases[other, size, joint])
+    answer = Answer(*_either(flags, partial(along, route), partial(along, others[0][0])))
+    return answer, bases[0].joined(bases[1])
 
 
 def chances(registry: Registry, forecast: Forecast, strategy: str, rating: float) -> Tensor:

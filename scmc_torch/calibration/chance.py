@@ -25,9 +25,9 @@ from scmc_torch.rules.laws import LatticeLaw, Law
 
 __all__ = ["NODES", "Axis", "Chance", "Links", "check_rating"]
 
-NODES = (-6.0, 0.0, 2.0, 6.0)
-"""The raw log odds at which a link may bend. The bend at 2, a chance of 0.88, is where bounds are
-decided. Beyond ±6 there are too few surprises to learn from, and the slope is 1."""
+NODES = (-24.0, 0.0, 2.0, 24.0)
+"""The raw log odds between which a link is linear. The bend at 2, a chance of 0.88, is where bounds
+are decided. The ends lie just past the surest that a law over levels can be."""
 _ON_A_LEVEL = 1e-6
 """In steps. It covers levels that are only even to single precision."""
 _HAIR = 1e-9
@@ -135,9 +135,6 @@ class Chance:
             self.levels = axis.level(torch.arange(n_knots + 1).to(links.knots))
             self.levels[0] = axis.low
 
-    def _lean(self, members: Tensor) -> Tensor | float:
-        return 0.0 if self.leans is None else gather(self.leans, members).sum(0)
-
     def at_least(self, law: Law, members: Tensor, rating: float) -> Tensor:
         """`[m]` chances of reaching a rating, for `[k, m]` members whose aggregate has this law."""
         if rating <= self.axis.low or rating > self.axis.high or rating == math.inf:
@@ -146,41 +143,54 @@ class Chance:
         below = [knot for knot in self.knot_list if knot < point]
         bands = [*range(len(below)), min(len(below), len(self.knot_list) - 1)]
         raw = law.log_odds_above(self.knots.new_tensor([*below, point])[:, None])
-        raw = raw.add_(self._lean(members)).mul_(self.per_raw)
+        if self.leans is not None:
+            raw += gather(self.leans, members).sum(0)
+        raw *= self.per_raw
         table = self.table[bands]
-        log_odds = raw - raw.clamp(NODES[0], NODES[-1]) + table[:, :1]
+        log_odds = table[:, :1].repeat(1, raw.shape[1])
         for piece, (start, end) in enumerate(pairwise(NODES)):
             slope = (table[:, piece + 1] - table[:, piece])[:, None] / (end - start)
             log_odds.addcmul_(raw.clamp(start, end).sub_(start), slope)
         return log_odds.amin(0).sigmoid_()
 
-    def _need(self, alpha: float) -> Tensor:
-        """`[J, 1]`: the raw log odds, lean included, at which each link gives 1 − α."""
-        wanted = math.log((1 - alpha) / alpha) + _HAIR
+    def _need(self, chances: tuple[float, ...]) -> Tensor:
+        """`[C, J, 1]`: the raw log odds, lean included, at which each link gives each chance."""
         table = self.table
+        wanted = table.new_tensor(chances).logit().add_(_HAIR)[:, None, None]
         passed = ((wanted - table[:, :-1]) / table.diff()).clamp_(0, 1)
-        beyond = (wanted - table[:, :1]).clamp(max=0) + (wanted - table[:, -1:]).clamp(min=0)
-        within = (passed * table.new_tensor(NODES).diff()).sum(1, keepdim=True)
-        return (NODES[0] + within + beyond) / self.per_raw
+        need = NODES[0] + (passed * table.new_tensor(NODES).diff()).sum(2, keepdim=True)
+        return need.masked_fill_(wanted > table[:, -1:], math.inf) / self.per_raw
 
-    def supported(self, law: Law, members: Tensor, alpha: float) -> Tensor:
-        """`[m]`: the highest values whose chance `at_least` is 1 − α or more."""
-        axis, levels = self.axis, self.levels
-        need = self._needs[alpha] - self._lean(members)
+    def highest(self, law: Law, members: Tensor, chances: tuple[float, ...]) -> Tensor:
+        """`[C, m]`: for each of some chances, the highest values whose `at_least` is no less."""
+        axis, levels, need = self.axis, self.levels, self._needs[chances]
+        if self.leans is not None:
+            need = need - self.leans.take(members).sum(0)
         if levels is not None and _has_points(law, axis, levels.shape[0]):
-            passes = law.below[1:-1].logit().add_(need) <= 0  # type: ignore[union-attr]
+            passes = law.below[1:-1] <= need.neg().sigmoid_()  # type: ignore[union-attr]
         else:
             passes = law.log_odds_above(self.knots) >= need
-        band = passes.cumprod(0).sum(0)
+        band = passes.cumprod(1).sum(1)
         if levels is not None:
-            return levels.index_select(0, band)
+            return levels.take(band)
 
-        need = need.expand_as(passes).gather(0, band.clamp(max=len(need) - 1)[None])[0]
-        ends = gather(self.band_ends, band), gather(self.band_ends[1:], band)
-        value = law.exceeded_with(need).clamp(*ends)
+        last = len(self.knot_list) - 1
+        need = need.expand_as(passes).gather(1, band.clamp(max=last)[:, None])[:, 0]
+        value = torch.stack([law.exceeded_with(log_odds) for log_odds in need])
+        value.masked_fill_(need.isinf(), -math.inf)
+        value.clamp_(self.band_ends.take(band), self.band_ends[1:].take(band))
         if axis.grid is not None:
             value = axis.level(torch.floor(axis.steps(value) + 0.5 + _ON_A_LEVEL))
         return value.clamp_(axis.low, axis.high)
+
+    def widened(
+        self, law: Law, members: Tensor, ends: tuple[Tensor, Tensor], alpha: float, one_sided: bool
+    ) -> tuple[Tensor, Tensor]:
+        """`[m]` bounds, moved out until each is passed with a chance of α at most."""
+        if one_sided:
+            return ends[0].minimum(self.highest(law, members, (1 - alpha,))[0]), ends[1]
+        low, high = self.highest(law, members, (1 - alpha, alpha)).unbind()
+        return ends[0].minimum(low), ends[1].maximum(high)
 
 
 def _has_points(law: Law, axis: Axis, count: int) -> bool:

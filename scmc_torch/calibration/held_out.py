@@ -64,6 +64,8 @@ class HeldOut:
 
     pooled: "Pooled | None" = None
     known: KnownEvidence | None = None
+    was_trained_on = False
+    """Whether the served model has seen these ratings, as it has with folds."""
 
     def __init__(
         self,
@@ -149,12 +151,19 @@ class Pooled(HeldOut):
     def _keys(self) -> Tensor:
         return entry_keys(self.pool.rows, self.pool.cols, self.design.shape[0])
 
+    def _places(self, rows: Tensor, cols: Tensor) -> Tensor:
+        wanted = entry_keys(rows, cols, self.design.shape[0]).contiguous()
+        return torch.searchsorted(self._keys, wanted)
+
     def forecast(self, rows: Tensor, cols: Tensor) -> Forecast:
         if self.set_aside.out_of_fold is None:
             return super().forecast(rows, cols)
-        wanted = entry_keys(rows, cols[:, None], self.design.shape[0]).contiguous()
-        places = torch.searchsorted(self._keys, wanted)
-        return as_forecast(rows, cols, gather(self.set_aside.out_of_fold, places))
+        outputs = gather(self.set_aside.out_of_fold, self._places(rows, cols[:, None]))
+        return as_forecast(rows, cols, outputs)
+
+    def folds_of(self, rows: Tensor, cols: Tensor) -> Tensor | None:
+        """The folds of some of the pool's entries, if there are folds."""
+        return None if self.pool.folds is None else self.pool.folds[self._places(rows, cols)]
 
     def plan(self, size: int) -> CutPlan:
         """How groups of a size below K are cut."""

@@ -30,12 +30,21 @@ _MOST_KNOTS = 16
 _BLURS = (math.inf, 1.0, 0.5)
 """Strangers are grouped once for each: by their keys plus so many deviations of noise. The first is
 at random. The others give many groups that all like an item, which picks are and few others."""
+_EXPECTED_LINK = (-24.0, 0.0, 1.75, 19.0)
+"""At the `NODES`, before any example. In the `picks` benchmark the laws are too sure at the top,
+and for large groups there are few examples there to show it."""
+_WARINESS = 6.0
+"""High odds are lowered by so many variances of their estimate. A link that is too high by chance
+lets more rows pass than one that is too low, so the rows that pass are biased. Chosen by the
+rare bounds above the bottom in the `picks` benchmark."""
 _SHARED_PRIOR = 0.5
 _OWN_PRIOR = 0.25
 """Deviations of the changes to a link that all bands share, and of one band's own. They were judged
 by the gaps of the `picks` benchmark."""
 _LEAST_SLOPE = 0.05
 """Keeps a link increasing for a model that predicts nothing."""
+_SURE = 6.0
+"""Log odds past which a few surprises must not decide the pull of a lean."""
 _BIN = 0.25
 """Examples whose log odds are this close are fitted as one."""
 
@@ -75,7 +84,7 @@ def regrouped(
         column_mass: `[n_cols]` how often random queries are about each column.
     """
     singles, values = forecast.singles(), values.flatten()
-    keys = torch.cat([law.prospect(-math.inf) for law in _laws(rule, singles, "least_misery")])
+    keys = torch.cat([law.quantile(0.1) for law in _laws(rule, singles, "least_misery")])
     keys = (keys - keys.mean()) / keys.std(correction=0).clamp(min=1e-300)
     places = torch.arange(len(keys), device=keys.device)
     rounds = []
@@ -93,23 +102,32 @@ def regrouped(
     return Examples(grouped, values[groups], weights / weights.mean() / math.sqrt(len(rounds)))
 
 
-def _knots(outcomes: Tensor, axis: Axis) -> Tensor:
-    """A point below each level; or, if those are many or there is no grid, some quantiles."""
+def _knots(outcomes: Tensor, axis: Axis) -> tuple[Tensor, Tensor]:
+    """The bands' upper ends, and the value at which each band's link is learned.
+
+    The ends are a point below each level; or, if those are many or there is no grid, quantiles.
+    """
     if axis.grid is not None and axis.steps(axis.high) < _MOST_KNOTS + 0.5:
-        return axis.level(torch.arange(round(axis.steps(axis.high))).double() + 0.5)
+        knots = axis.level(torch.arange(round(axis.steps(axis.high))).double() + 0.5)
+        return knots, knots
     shares = torch.linspace(-3.5, 3.5, _MOST_KNOTS).sigmoid()  # from 3% to 97%
     ordered = outcomes.sort().values
     knots = ordered[(shares * len(ordered)).long()].unique()
     if axis.grid is not None:
-        return axis.level(axis.steps(knots).round().clamp(min=1) - 0.5).unique()
+        knots = axis.level(axis.steps(knots).round().clamp(min=1) - 0.5).unique()
+        return knots, knots
     # Just past a value that many share, such as no hours played, the chance drops at once.
     ties = torch.searchsorted(ordered, knots, right=True) - torch.searchsorted(ordered, knots)
     piles = knots[ties > 0.01 * len(ordered) + 1]
-    return torch.cat([knots, piles + 1e-9 * piles.abs().clamp(min=1)]).unique()
+    knots = torch.cat([knots, piles + 1e-9 * piles.abs().clamp(min=1)]).unique()
+    middles = (knots + torch.cat([knots[:1], knots[:-1]])) / 2
+    return knots, knots.where(torch.isin(knots, piles), middles)
 
 
-def _logistic(start: Tensor, features: Tensor, hits: Tensor, weights: Tensor) -> Tensor:
-    """Coefficients with a unit normal prior, for log odds of `start + features @ coefficients`."""
+def _logistic(
+    start: Tensor, features: Tensor, hits: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """θ and its covariance, for log odds of `start + features @ θ` and a unit normal prior."""
 
     def loss(theta: Tensor) -> Tensor:
         log_odds = start + features @ theta
@@ -120,7 +138,8 @@ def _logistic(start: Tensor, features: Tensor, hits: Tensor, weights: Tensor) ->
         curvature = (features.T * (weights * chance * (1 - chance))) @ features
         return features.T @ (weights * chance - hits), curvature
 
-    return minimise(loss, derivatives, features.shape[1], tolerance=1e-3)
+    theta = minimise(loss, derivatives, features.shape[1], tolerance=1e-3)
+    return theta, torch.linalg.inv(derivatives(theta)[1] + torch.eye(len(theta)))
 
 
 def _pull_of_lean(raw: Tensor, lean: Tensor, reached: Tensor, weights: Tensor, size: int) -> float:
@@ -130,9 +149,9 @@ def _pull_of_lean(raw: Tensor, lean: Tensor, reached: Tensor, weights: Tensor, s
     raw, reached, lean, weights = (
         side[:, some].flatten() for side in torch.broadcast_tensors(raw, reached, lean, weights)
     )
-    raw = raw.clamp(NODES[0], NODES[-1])
+    raw = raw.clamp(-_SURE, _SURE)
     features = torch.stack([torch.ones_like(raw), raw / 2, lean], 1)
-    theta = _logistic(raw + expected * lean, features, weights * reached, weights).tolist()
+    theta = _logistic(raw + expected * lean, features, weights * reached, weights)[0].tolist()
     return max(expected + theta[2], 0) / max(1 + theta[1] / 2, 0.5)
 
 
@@ -159,9 +178,12 @@ def _table(raw: Tensor, reached: Tensor, weights: Tensor) -> Tensor:
     sharing = [torch.full((n_bands, 1), _SHARED_PRIOR), _OWN_PRIOR * torch.eye(n_bands)]
     by_band = torch.cat(sharing, 1).double()
     features = torch.kron(by_band, _hats(bins) @ changes)
-    used = totals > 0
-    theta = _logistic(bins.repeat(n_bands)[used], features[used], hits[used], totals[used])
-    table = nodes + by_band @ theta.view(n_bands + 1, -1) @ changes.T
+    used, expected = totals > 0, torch.tensor(_EXPECTED_LINK).double()
+    start = (_hats(bins) @ expected).repeat(n_bands)
+    theta, covariance = _logistic(start[used], features[used], hits[used], totals[used])
+    table = expected + by_band @ theta.view(n_bands + 1, -1) @ changes.T
+    at_the_bend = torch.kron(by_band, changes[2:3])
+    table[:, 2:] -= _WARINESS * (at_the_bend @ covariance * at_the_bend).sum(1, keepdim=True)
     # From the left, each step must rise. Lowering the earlier node errs towards caution.
     rise = _LEAST_SLOPE * nodes
     return (table - rise).flip(1).cummin(1).values.flip(1) + rise
@@ -197,13 +219,13 @@ def learn_links(
         misses = outcomes - aggregate(forecast.center, strategy)
         per_raw = 1 / max(float(misses.square().mean().sqrt()), 1e-30)
     with on_cpu():
-        knots = _knots(outcomes.cpu(), axis)
-    points = knots.to(outcomes.device)[:, None]
+        knots, points = _knots(outcomes.cpu(), axis)
+    points = points.to(outcomes.device)[:, None]
     raw = torch.cat([law.log_odds_above(points) for law in _laws(rule, forecast, strategy)], 1)
 
     with on_cpu():
         raw, lean, weights = per_raw * raw.cpu(), lean.cpu(), weights.cpu()
-        reached = (outcomes.cpu() >= knots[:, None]).double()
+        reached = (outcomes >= points).cpu().double()
         pull = 0.0 if leans is None else _pull_of_lean(raw, lean, reached, weights, size)
         table = _table(raw + pull * lean, reached, weights)
         scales = torch.tensor([per_raw, pull / (size * typical_error)], dtype=torch.float64)

@@ -30,6 +30,7 @@ from scmc_torch.calibration.link_learning import (
     learn_links,
     regrouped,
 )
+from scmc_torch.calibration.rare_averages import SharedErrors
 from scmc_torch.calibration.scored_groups import Calibration
 from scmc_torch.completer import evaluating
 from scmc_torch.conformal.flat_search import FlatSearch
@@ -79,6 +80,7 @@ class Registry:
         rare: By size: `[n_cols]` flags of the columns too rare for such groups, or `None`.
         plannings: By whether low is good.
         screens: By audience, size, goal and whether the screen is lenient.
+        shared_errors: By size: what bounds an average on a rare item, or `None`.
         bases: What random queries rest on, by route, size and whether the region is joint.
         promises: By α and `Basis`: the guarantee, and its words.
     """
@@ -97,6 +99,7 @@ class Registry:
         self.rare = Cache(held_out.rare, 128)
         self.plannings = Cache(self._planning)
         self.screens = Cache(self._screen)
+        self.shared_errors = Cache(self._shared_errors, 128)
         self.bases = Cache(self._basis, 512)
         self.promises = Cache(self._promise, 1024)
 
@@ -216,6 +219,28 @@ class Registry:
         leans = self._leans
         return Chance(links, self.axes[size, strategy], leans and leans.sums / leans.counts)
 
+    @cached_property
+    def item_counts(self) -> Tensor:
+        """`[n_cols]` numbers of ratings."""
+        keys = self.pattern.keys
+        with torch.inference_mode(False):
+            starts = torch.arange(self.pattern.n_cols + 1, device=keys.device) * self.pattern.n_rows
+            return torch.searchsorted(keys, starts).diff()
+
+    def _shared_errors(self, size: int) -> SharedErrors | None:
+        pooled = self.held_out.pooled
+        if pooled is None or not pooled.tuning.rare_averages or self.rare[size] is None:
+            return None
+
+        def learn() -> SharedErrors | None:
+            singles = self.calibrations[QueryKind("strangers", size, "rare item")]
+            if singles is None:
+                return None
+            folds = pooled.folds_of(singles.forecast.rows[:, 0], singles.forecast.cols)
+            return SharedErrors.learn(self.rule, singles, self.item_counts, folds)
+
+        return pooled.decisions.get(f"average {size}", learn)
+
     def _basis(self, key: tuple[str, int, bool]) -> Basis:
         route, size, joint = key
         kind = QueryKind("known" if route == "known" else "strangers", size)
@@ -244,7 +269,7 @@ class Registry:
         made = self.held_out.decisions.made
         sizes = sorted({*range(1, min(largest, _STORED_SIZES) + 1), largest})
         for size in sizes if pooled is not None else ():
-            self.rare[size]
+            self.rare[size], self.shared_errors[size]
             routes = ["strangers", *["known"] * (self.route(size, True) == "known")]
             for strategy in ("least_misery", "average")[:size]:
                 for route in routes:

@@ -21,6 +21,7 @@ _ROUTE_DOUBTS = {
     "rare average": "averages on rarely rated items are worked out from single ratings and pairs",
     "rest": "the members who have not rated an item are taken for a random group",
     "own exclusions": "each group's own exclusions are taken to have no bearing on its errors",
+    "beyond": "where a shortlist ran out, other items are bounded as random ones",
     "own candidates": "a group's own candidates are bounded as random items, within their chances",
     "selection": "the step from p-values to a list is proved only for independent queries",
     "union": "the union bound ignores that members share an item",
@@ -93,7 +94,7 @@ class LayerMetadata:
         flaws: Clauses that say why there is no guarantee.
         doubts: Further clauses that say why it is approximate.
         growth: What updates have added.
-        findings: The outcome of each check at the fit. Files of formats 1 and 2 have none.
+        findings: The outcome of each check, at the fit and at updates. Older formats have none.
     """
 
     row_ids: Ids
@@ -143,6 +144,9 @@ class LayerMetadata:
         doubts += [doubt for route, doubt in _ROUTE_DOUBTS.items() if route in routes]
         doubts += [*self.doubts, *[_GROWN.format(*self.growth)] * any(self.growth)]
         assumptions = self._sampling_assumptions()
+        assumptions += ["liking has no more bearing on new ratings than on the fit's"] * any(
+            self.growth
+        )
         assumptions += ["members are strangers"] * (strangers and self.row_ids.role == "user")
         assumptions += ["tastes do not drift"] * (self.holdout_kind != "latest")
         return Guarantee(

@@ -13,7 +13,7 @@ from scmc_torch._internal.buffers import BufferModule, expect, gather
 from scmc_torch._internal.checks import check_count
 from scmc_torch.calibration.audiences import Audience
 from scmc_torch.picks.catalogue import Catalogue, Shelf
-from scmc_torch.picks.shortlists import Order, Shortlister
+from scmc_torch.picks.shortlists import Order, Shortlister, depth_for
 from scmc_torch.splits.pool import Cut
 
 __all__ = ["Contenders", "find_contenders"]
@@ -55,8 +55,8 @@ def _supported(costs: Tensor, length: int, heaviest: float) -> Tensor:
     ordered = costs[costs < math.inf].sort().values
     if not len(ordered):
         return costs.new_empty(0, dtype=torch.long)
-    fewest = min(len(ordered), max(3 * length, min(10 * length, len(ordered) // 2)))
-    limit = max(heaviest * length, 1.25 * float(ordered[fewest - 1]))
+    # A ranking needs some choice, so there are at least three items for each slot.
+    limit = max(heaviest * length, 1.25 * float(ordered[min(len(ordered), 3 * length) - 1]))
     return (costs <= limit).nonzero()[:, 0]
 
 
@@ -126,7 +126,7 @@ def find_contenders(
     unpooled = float(1 - pooled / (pooled + audience.cutter.open_count()[columns].sum()))
     unpooled = 1.0 if held_out.was_trained_on else unpooled
     longest = min(max(length, math.ceil(10 * tuning.wanted_beyond * float(cost))), len(columns))
-    depth = math.ceil((2 * longest + 8) / max(unpooled**audience.size, 0.05))
+    depth = math.ceil(depth_for(longest) / max(unpooled**audience.size, 0.05))
     depth = min(depth, len(columns))
 
     flags = torch.zeros_like(costs, dtype=torch.bool).index_fill_(0, columns, True)

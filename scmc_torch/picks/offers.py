@@ -27,6 +27,11 @@ class Request(NamedTuple):
     candidates: tuple[int, ...] | None = None
     excluded: tuple[int, ...] = ()
 
+    def no_numbers(self, none: Tensor) -> Numbers:
+        """Those of no item at all, from an empty float64 tensor."""
+        numbers = {"center": none, "lower": none, "upper": none, "unbounded": none.bool()}
+        return numbers if self.at_least is None else numbers | {"chance": none}
+
     def allowed(self, n_cols: int, device: torch.device) -> Tensor:
         """The columns that any group may be offered."""
         cols = torch.arange(n_cols, device=device)
@@ -84,6 +89,10 @@ class Offers(NamedTuple):
             return self
         numbers = dict(self.numbers)
         return Offers(self.cols, self.shown & (numbers.pop("least") >= rating), numbers)
+
+    def first(self, count: Tensor | int) -> "Offers":
+        """Only so many of each group's: one number, or `[G, 1]`."""
+        return self._replace(shown=self.shown & (self.shown.cumsum(1) <= count))
 
     def followed_by(self, more: "Offers") -> "Offers":
         """Both together. A number that these lack, as `rated`, is zero for them."""

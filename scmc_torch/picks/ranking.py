@@ -16,7 +16,7 @@ from scmc_torch.conformal.metadata import Basis
 from scmc_torch.picks.catalogue import CELLS, Shelf
 from scmc_torch.picks.offers import Numbers, Offers, OwnLists, Request, best_first
 from scmc_torch.picks.plans import PickPlan, Shortlist
-from scmc_torch.picks.shortlists import Order, batch_size
+from scmc_torch.picks.shortlists import Order, batch_size, depth_for
 from scmc_torch.rules import Forecast
 from scmc_torch.rules.aggregate import Aggregate, aggregate
 from scmc_torch.rules.laws import Law
@@ -132,10 +132,11 @@ class Ranker:
                 part = slice(start, start + step)
                 batch = (some, chosen) if count <= step else (some[:, part], chosen[part])
                 with evaluating(registry.forecaster.model), without_autograd(members):
-                    offers = self._offers(*batch, plan, route)
+                    offers, went_beyond = self._offers(*batch, plan, route)
                     place, cols, numbers = best_first(offers, self.request)
                     group = batch[1].index_select(0, place)
-                yield Ranked(group, cols, numbers, basis, batch[1].shape[0])
+                own_basis = basis.via("beyond") if went_beyond else basis
+                yield Ranked(group, cols, numbers, own_basis, batch[1].shape[0])
 
     def _kinds(self, members: Tensor, groups: Tensor) -> list[tuple[str, Tensor | None, bool]]:
         """Parts of the groups: their route, their places, and whether shortlists can serve them."""
@@ -174,19 +175,25 @@ class Ranker:
             return Basis(frozenset([route, "too few"]))
         return self.registry.bases[route, size, False].via("own candidates")
 
-    def _offers(self, members: Tensor, groups: Tensor, plan: PickPlan | None, route: str) -> Offers:
-        request = self.request
+    def _offers(
+        self, members: Tensor, groups: Tensor, plan: PickPlan | None, route: str
+    ) -> tuple[Offers, bool]:
+        """The offers, and whether any had to be found beyond a shortlist."""
+        request, went_beyond = self.request, False
         if plan is None:
-            offers = self._as_random_items(members, groups)
+            cols = self._allowed(groups)
+            shown = (cols >= 0) & askable(self.registry, members, cols.clamp(min=0))
+            offers = self._as_random_items(members, cols, shown)
         else:
             offers = self._as_picks(members, groups, plan, route)
             is_full = offers.shown.shape[1] >= request.top and offers.shown[:, -1].all()
             if request.everyone_at_least is None and not is_full:
-                offers = offers.followed_by(self._other_items(members, groups, offers))
+                others = self._other_items(members, groups, offers)
+                offers, went_beyond = offers.followed_by(others), bool(others.shown.any())
         if self.further is not None:
             more = self.further(members, self._allowed(groups))
             offers = offers.followed_by(more.reaching(request.everyone_at_least))
-        return offers
+        return offers, went_beyond
 
     def _allowed(self, groups: Tensor) -> Tensor:
         """`[G, N]` columns, with −1 for those that a group's own lists bar."""
@@ -238,34 +245,29 @@ class Ranker:
         for name in numbers:
             numbers[name] = numbers[name].view(shown.shape)
         offers = Offers(forecast.cols.view(shown.shape), shown, numbers)
-        if not filtered:
-            return offers
-        offers = offers.reaching(request.everyone_at_least)
-        return offers._replace(shown=offers.shown & (offers.shown.cumsum(1) <= request.top))
+        return offers.reaching(request.everyone_at_least).first(request.top) if filtered else offers
 
-    def _forecast(self, members: Tensor, cols: Tensor, shown: Tensor) -> Forecast:
-        rows = members.T[shown.nonzero()[:, 0]]
-        return self.registry.forecaster.forecast(rows, cols[shown], asked=len(rows))
-
-    def _as_random_items(self, members: Tensor, groups: Tensor) -> Offers:
-        """Every open item, with the bounds that it would get if it had been drawn at random."""
+    def _as_random_items(self, members: Tensor, cols: Tensor, shown: Tensor) -> Offers:
+        """The flagged items, with the bounds that they would get if they were drawn at random."""
         registry, request = self.registry, self.request
-        cols = self._allowed(groups)
-        shown = (cols >= 0) & askable(registry, members, cols.clamp(min=0))
-        forecast = self._forecast(members, cols, shown)
-        if not len(forecast.cols):
-            return self._unbounded(forecast, cols, shown)
+        rows = members.T[shown.nonzero()[:, 0]]
+        if not len(rows):
+            none = cols.new_empty(0, dtype=torch.float64)
+            return Offers.of_flagged(cols, shown, request.no_numbers(none), none)
+        forecast = registry.forecaster.forecast(rows, cols[shown], asked=len(rows))
 
         def interval(scorer: Aggregate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
             answer = bound(registry, scorer, forecast, request.alpha, request.snap, True)[0]
             return aggregate(forecast.center, scorer.strategy), *answer[:3]
 
-        key = registry.rule.law(forecast, request.strategy).prospect(registry.axes[1, None].low)
-        offers = Offers.of_flagged(cols, shown, self._numbers(forecast, interval), key)
+        numbers = self._numbers(forecast, interval)
+        law = registry.rule.law(forecast, request.strategy)
+        key = law.prospect(registry.axes[1, None].low, numbers["center"])
+        offers = Offers.of_flagged(cols, shown, numbers, key)
         return offers.reaching(request.everyone_at_least)
 
     def _other_items(self, members: Tensor, groups: Tensor, picks: Offers) -> Offers:
-        """For groups whose shortlist is too short: their best other items, which are unbounded."""
+        """For groups whose shortlist is too short: enough of their best other items to fill it."""
         registry, request = self.registry, self.request
         room = request.top - picks.shown.sum(1)
         short = room.nonzero()[:, 0]
@@ -283,18 +285,8 @@ class Ranker:
             closed[group, shelf.place[picks.cols[at][group, slot]]] = True
             scores.masked_fill_(closed, -torch.inf)
 
-        found, real = shelf.first_cut(members[:, short], request.strategy, request.top, strike_off)
+        depth = depth_for(request.top)
+        found, real = shelf.first_cut(members[:, short], request.strategy, depth, strike_off)
         cols = found.new_zeros(len(groups), found.shape[1]).index_copy_(0, short, found)
         shown = real.new_zeros(cols.shape).index_copy_(0, short, real)
-        shown &= torch.arange(cols.shape[1], device=room.device) < room[:, None]
-        return self._unbounded(self._forecast(members, cols, shown), cols, shown)
-
-    def _unbounded(self, forecast: Forecast, cols: Tensor, shown: Tensor) -> Offers:
-        request, axis = self.request, self.registry.axes[1, None]
-        center = aggregate(forecast.center, request.strategy)
-        lower, upper = (torch.full_like(center, end) for end in (axis.low, axis.high))
-        numbers = {"center": center, "lower": lower, "upper": upper}
-        numbers["unbounded"] = torch.ones_like(center, dtype=torch.bool)
-        if request.at_least is not None:
-            numbers["chance"] = chances(self.registry, forecast, "least_misery", request.at_least)
-        return Offers.of_flagged(cols, shown, numbers, center)
+        return self._as_random_items(members, cols, shown).first(room[:, None])

@@ -12,10 +12,10 @@ from scmc_torch.data.pattern import Pattern
 from scmc_torch.picks.catalogue import Shelf
 from scmc_torch.rules import Forecast
 from scmc_torch.rules.goals import MIRRORED
-from scmc_torch.rules.laws import Law
+from scmc_torch.rules.laws import Law, aggregate
 from scmc_torch.splits.pool import Cut
 
-__all__ = ["Order", "Shortlister", "Shortlists", "batch_size"]
+__all__ = ["Order", "Shortlister", "Shortlists", "batch_size", "depth_for"]
 
 
 class Order(NamedTuple):
@@ -52,6 +52,11 @@ class Shortlists(NamedTuple):
     law: Law
     order: Tensor
     open: Tensor
+
+
+def depth_for(length: int) -> int:
+    """How many of the best predictions nearly always hold the `length` best keys. A judgement."""
+    return 2 * length + 8
 
 
 def batch_size(size: int, depth: int, device: torch.device) -> int:
@@ -106,7 +111,7 @@ class Shortlister:
             least = law if order.strategy == "least_misery" else rule.law(forecast, "least_misery")
             is_open &= least.log_odds_above(value).view(cols.shape) >= log_odds
         if order.chance_above is None:
-            key = law.prospect(self.bottom)
+            key = law.prospect(self.bottom, aggregate(forecast.center, order.strategy))
         else:
             key = law.log_odds_above(order.chance_above).mul_(-1 if order.low_is_good else 1)
         key = key.view(cols.shape).where(is_open, -torch.inf)

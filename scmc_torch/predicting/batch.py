@@ -42,7 +42,7 @@ class Batch:
         return region if self.marked is None else self.marked.region(region)
 
     def chance(self, at_least: float, strategy: str) -> Tensor:
-        if self.own is None:
+        if self.own is None or not self.own.rated.any():
             chances = self.layer.chance(self.groups, at_least, strategy=strategy)
         elif strategy != "least_misery":
             raise InputError("include_rated gives only the chance that every member is pleased")

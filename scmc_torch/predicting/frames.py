@@ -22,13 +22,14 @@ NO_GUARANTEE = (
 )
 _FILTERED = "Items whose bound misses {:g} were then left out."
 _RATED = (
-    "Where `rated` is above 0, that many members' own ratings are used. The other members are "
-    "bounded as for a random item, with no guarantee for a pick. Where it is 0: {}"
+    "That is for the rows where `rated` is 0. Elsewhere that many members' own ratings are used, "
+    "and the others are bounded as for a random item, with no guarantee for a pick."
 )
 _AT_THE_BOTTOM = (
     "A lower bound of {:g} is the bottom of the scale and says nothing, so those rows are in order "
     "of their chance of a good outcome."
 )
+_USE_FOLDS = "Fitting with folds=5 (--folds 5) lets every rating calibrate."
 _SEE_CHANCE = " To see it, give at_least (--at-least)."
 _CHANCE = "The chance is measured, not guaranteed."
 
@@ -38,6 +39,8 @@ def _note(registry: Registry, basis: Basis, request: Request, at_the_bottom: boo
     sentences = [words]
     if terms.status == "none" and not (registry.about.flaws or registry.about.leaked):
         sentences = [f"These picks have no guarantee: {' and '.join(terms.reasons)}.", NO_GUARANTEE]
+        if "too few" in basis.routes and not registry.held_out.was_trained_on:
+            sentences.append(_USE_FOLDS)
     elif terms.status != "none" and request.everyone_at_least is not None:
         sentences.append(_FILTERED.format(request.everyone_at_least))
     if at_the_bottom:
@@ -55,9 +58,7 @@ def _joined(parts: list[Ranked], request: Request, include_rated: bool) -> Ranke
     """All the parts as one, on the CPU and in the order of their groups."""
     if not parts:
         none = torch.empty(0, dtype=torch.float64, device="cpu")
-        numbers = {"center": none, "lower": none, "upper": none, "unbounded": none.bool()}
-        numbers |= {} if request.at_least is None else {"chance": none}
-        numbers |= {"rated": none.long()} if include_rated else {}
+        numbers = request.no_numbers(none) | ({"rated": none.long()} if include_rated else {})
         return Ranked(none.long(), none.long(), numbers, Basis(frozenset(["strangers"])))
     group, order = torch.cat([part.group.cpu() for part in parts]).sort(stable=True)
     cols = torch.cat([part.cols.cpu() for part in parts])[order]
@@ -90,7 +91,7 @@ def ranking_frame(
     is_bottom = (columns["lower"] <= registry.axes[1, None].low) > columns["unbounded"]
     note = _note(registry, basis, request, bool(is_bottom.any()))
     if include_rated and columns["rated"].any():
-        note, basis = _RATED.format(note), basis.via("partly rated")
+        note, basis = f"{note} {_RATED}", basis.via("partly rated")
     attrs = {"strategy": request.strategy, "alpha": request.alpha, "note": note}
     attrs["guarantee"] = registry.promises[request.alpha, basis][0].to_dict()
     if request.at_least is not None:

@@ -48,7 +48,7 @@ class OwnRatings(NamedTuple):
             raise InputError(f"a member is repeated: a group holds {member} twice")
         keys = entry_keys(groups.rows, groups.cols[:, None], layer.pattern.n_rows)
         places, found = find_keys(layer.pattern.keys, keys)
-        values = record.values[places.cpu()].to(layer.device)
+        values = record.values_at(places.cpu()).to(layer.device)
         unrated = groups.present & ~found
         asked = unrated.any(1).nonzero()[:, 0]
         unrated_first = unrated[asked].int().argsort(dim=1, descending=True, stable=True)

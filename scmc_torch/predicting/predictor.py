@@ -442,16 +442,29 @@ class GroupPredictor:
         return sensitivity(self.layer, self.split, titles, users, biases, top, **options)
 
     def check(
-        self, new_ratings: Ratings, alpha: float = 0.1, *, seed: int | None = 0
+        self,
+        new_ratings: Ratings,
+        alpha: float = 0.1,
+        *,
+        seed: int | None = 0,
+        top: int | None = 3,
+        strategy: str = "least_misery",
+        one_sided: bool = False,
     ) -> CoverageReport:
         """The coverage on ratings that arrived after the fit, and whether to refit.
+
+        The report's `picks` also say how the bounds of rankings fared, by place and above the
+        bottom of the scale, wherever a group went on to rate one of its picks.
 
         Args:
             new_ratings: Matched by id. Those that cannot be asked about are counted and left out.
             alpha: The miscoverage level.
             seed: Decides how each item's ratings are cut into groups.
+            top: The length of the rankings whose picks are tested, or `None` to test none.
+            strategy: What those rank by.
+            one_sided: Whether their bounds are lower ones only.
         """
-        return check_coverage(self.layer, new_ratings, alpha, seed)
+        return check_coverage(self.layer, new_ratings, alpha, seed, top, strategy, one_sided)
 
     def diagnose(self, alpha: float = 0.1, *, n_queries: int = 1000) -> Diagnostics:
         """How even the weights are. Warns, and says what would help, when they are poor."""

@@ -127,6 +127,8 @@ def select(
         sentences = []
     attrs: dict[str, Any] = {"strategy": strategy, "hit_rate": hit_rate, name: rating}
     attrs |= {"n_queries": selector.n_queries, "reachable": reachable, "curve": curve}
-    attrs["note"] = " ".join([*sentences, terms.conditions])
+    attrs["note"] = " ".join(
+        sentences + [terms.conditions] * (len(frame) > 0 or terms.status == "none")
+    )
     attrs["guarantee"] = terms.to_dict() | {"coverage": hit_rate, "over": "the selected rows"}
     return with_note(frame, attrs)

@@ -27,6 +27,9 @@ _HOPE = 0.1
 """φ(p) = (1 − hope) · p^caution + hope · p. The first term is the expected worst of 8 draws, which
 is near the 10% quantile. The second is the mean, and leads where every chance is far from 1. Both
 were judged by the `picks` benchmark."""
+_TASTE = 1.5
+"""The prediction's weight in that key. A law's terms for an item are the same for everyone, so
+alone it sends all groups to the same few items. Chosen by reach and bounds in that benchmark."""
 _NORMAL_CAUTION = 1.28
 """That key of a standard normal law, negated: 0.9 times 1.42, the expected largest of 8."""
 _LEAST_MASS = 1e-10
@@ -113,6 +116,12 @@ class LatticeLaw(NamedTuple):
         """The `[m]` values that are undercut with this chance."""
         return self.value(math.log(chance / (1 - chance)))
 
+    @staticmethod
+    def score_of(deviations: Tensor) -> Tensor:
+        """The standard scores of the values that are as rare as so many normal deviations."""
+        above = (deviations / math.sqrt(2)).erfc().div_(2)
+        return above.logit_(_LEAST_MASS).neg_()
+
     def standardise(self, values: Tensor) -> Tensor:
         """`[m]` standard scores of `[m]` values."""
         place = (values - self.start) / self.step
@@ -146,19 +155,28 @@ class LatticeLaw(NamedTuple):
         place = ((chance - low) / (high - low)).nan_to_num_(0).clamp_(0, 1).add_(left)
         return place.sub_(0.5).mul_(self.step).add_(self.start)
 
-    def prospect(self, floor: float) -> Tensor:
-        """`[m]` keys that put groups' items in order. Values below `floor` count as it.
+    def prospect(self, floor: float, center: Tensor) -> Tensor:
+        """`[m]` keys that put a group's items in order. Values below `floor` count as it.
 
-        The key is Σ φ(P(reaching a point)) · step, for an increasing φ. So it rises whenever any
-        value becomes likelier to be reached, on any scale.
+        The key is Σ φ(P(reaching a point)) · step, for an increasing φ, plus a part of the `[m]`
+        predictions. So it rises with the chance of any value, on any scale. With two levels, that
+        one chance is all there is to know, and the prediction is left out.
         """
         reached = 1 - self.below[1:-1]
-        terms = torch.lerp(reached.pow(_CAUTION), reached, _HOPE)
-        if not isinstance(self.start, Tensor):
-            return terms.sum(0)
-        steps = torch.arange(1, len(terms) + 1, device=terms.device)[:, None]
-        lengths = ((self.start - floor) / self.step + steps).clamp_(0, 1)
-        return (terms * lengths).sum(0).mul_(self.step).add_(self.start.clamp(min=floor))
+        cautious = reached.pow(_CAUTION)
+        terms = torch.lerp(cautious, reached, _HOPE)
+        if isinstance(self.start, Tensor):
+            steps = torch.arange(1, len(terms) + 1, device=terms.device)[:, None]
+            lengths = ((self.start - floor) / self.step + steps).clamp_(0, 1)
+            key = (terms * lengths).sum(0).mul_(self.step).add_(self.start.clamp(min=floor))
+            if floor == -math.inf:
+                return key.add_(center, alpha=_TASTE)
+            clears = (cautious * (lengths > 0)).amax(0)
+            return key.addcmul_(clears, (center - floor).clamp_(min=0), value=_TASTE)
+        if terms.shape[0] == 1:
+            return terms[0]
+        # The prediction counts as far as the bottom is ruled out. Below that, the chances lead.
+        return terms.sum(0).addcmul_(cautious[0], center - self.start, value=_TASTE / self.step)
 
     def take(self, groups: Tensor) -> "LatticeLaw":
         start, step = (x[groups] if isinstance(x, Tensor) else x for x in (self.start, self.step))
@@ -192,6 +210,10 @@ class NormalLaw(NamedTuple):
     def quantile(self, chance: float) -> Tensor:
         return self.value(NormalDist().inv_cdf(chance))
 
+    @staticmethod
+    def score_of(deviations: Tensor) -> Tensor:
+        return deviations
+
     def standardise(self, values: Tensor) -> Tensor:
         return (values - self.mean) / self.deviation
 
@@ -204,8 +226,8 @@ class NormalLaw(NamedTuple):
     def exceeded_with(self, log_odds: Tensor) -> Tensor:
         return self.mean - log_odds * self.deviation / LOGIT_PER_DEVIATION
 
-    def prospect(self, floor: float) -> Tensor:
-        return self.mean - _NORMAL_CAUTION * self.deviation
+    def prospect(self, floor: float, center: Tensor) -> Tensor:
+        return self.mean - _NORMAL_CAUTION * self.deviation + _TASTE * center
 
     def take(self, groups: Tensor) -> "NormalLaw":
         return NormalLaw(self.mean[groups], self.deviation[groups])

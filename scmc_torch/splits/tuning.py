@@ -12,7 +12,7 @@ __all__ = ["TUNING", "Tuning"]
 
 
 class Tuning(NamedTuple):
-    """None of these affects validity. They trade width against unbounded answers, or time.
+    """They trade width against unbounded answers, or time.
 
     Attributes:
         union_penalty: A region from the union bound, being wider, counts as this much of an
@@ -24,6 +24,8 @@ class Tuning(NamedTuple):
             past the bound.
         fewest_beyond: With fewer expected there, picks get no guarantee.
         most_pick_groups: The number of groups for picks beyond which more are not worth their time.
+        rare_averages: 1 if averages on rare items use the errors that members share, and 0 if
+            they use the union bound, as files of format 2 do.
     """
 
     union_penalty: float
@@ -32,6 +34,7 @@ class Tuning(NamedTuple):
     wanted_beyond: float
     fewest_beyond: float
     most_pick_groups: int
+    rare_averages: int
 
     def checked(self) -> "Tuning":
         """Refuse what no release could have written."""
@@ -43,8 +46,9 @@ class Tuning(NamedTuple):
 TUNING = Tuning(
     union_penalty=0.12,  # judged by the widths and unbounded shares of the `coverage` benchmark
     enough_groups=8000,  # a fit's coverage then has a deviation of 0.003 at α = 0.1
-    heaviest_pick=0.04,  # under α / 2 at α = 0.1, so that few picks are unbounded
-    wanted_beyond=8,  # judged by the `picks` benchmark
+    heaviest_pick=0.06,  # under the default α, so that few picks are unbounded
+    wanted_beyond=5,  # judged by the `picks` benchmark
     fewest_beyond=3,  # likewise
     most_pick_groups=750,  # a deviation of 0.011
+    rare_averages=1,
 )

@@ -4,6 +4,7 @@ from typing import Any
 
 from scmc_torch._internal.checks import check_range
 from scmc_torch.calibration.chance import Links
+from scmc_torch.calibration.rare_averages import SharedErrors
 from scmc_torch.calibration.registry import Registry
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.picks.contenders import Contenders
@@ -13,7 +14,7 @@ from scmc_torch.storage.parts import pack, unpack
 
 __all__ = ["pack_decisions", "unpack_decisions"]
 
-_KINDS = {"cut": CutPlan, "picks": Contenders, "chance": Links}
+_KINDS = {"cut": CutPlan, "picks": Contenders, "chance": Links, "average": SharedErrors}
 """By the first word of a decision's name."""
 
 
@@ -30,7 +31,7 @@ def unpack_decisions(
     for name, spec in manifest["decisions"].items():
         decision = decided[name] = unpack(spec, f"decisions.{name}", tensors)
         kind = _KINDS[name.partition(" ")[0]]
-        if type(decision) is not kind and (decision is not None or kind is not Contenders):
+        if type(decision) is not kind and (decision is not None or kind in (CutPlan, Links)):
             raise ValueError("a part is of the wrong kind")
         if isinstance(decision, Contenders):
             check_range(decision.cut.rows, pattern.n_rows, "the pool's rows")

@@ -23,6 +23,7 @@ _TUNING_OF_FORMAT_2 = {
     "wanted_beyond": 8,
     "fewest_beyond": 3,
     "most_pick_groups": 750,
+    "rare_averages": 0,
 }
 """The constants by which that release decided again at each load. They must never change."""
 

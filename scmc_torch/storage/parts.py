@@ -11,6 +11,7 @@ from torch import Tensor
 from scmc_torch._internal.buffers import BufferModule, expect
 from scmc_torch.calibration.chance import Links
 from scmc_torch.calibration.known_cells import KnownCells, KnownEvidence
+from scmc_torch.calibration.rare_averages import SharedErrors
 from scmc_torch.calibration.set_aside import SetAside
 from scmc_torch.conformal.conformal_weights import ConformalWeights
 from scmc_torch.data.ids import Ids
@@ -58,6 +59,7 @@ KINDS: dict[type[BufferModule], str] = {
     Contenders: "contenders",
     CutPlan: "cut_plan",
     Links: "links",
+    SharedErrors: "shared_errors",
 }
 _CLASSES = {kind: cls for cls, kind in KINDS.items()}
 

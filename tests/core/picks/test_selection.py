@@ -81,7 +81,7 @@ def test_the_hit_rate_is_kept_by_a_long_list(size, strategy, at_least, how):
 
 
 def test_a_model_that_predicts_noise_selects_nothing_and_says_what_it_could():
-    predictor, truth, seen = world(0, informed=False)
+    predictor = world(0, informed=False)[0]
     chosen = predictor.select(people(200, 2), None, 3, hit_rate=0.9)
     assert chosen.empty
     assert list(chosen.columns) == ["query", "group", "item", "center", "chance", "p_value"]
@@ -91,7 +91,7 @@ def test_a_model_that_predicts_noise_selects_nothing_and_says_what_it_could():
 
 
 def test_queries_that_were_chosen_for_looking_good_do_not_flatter_the_list():
-    predictor, truth, _ = world(0)
+    predictor = world(0)[0]
     drawn = predictor.layer.draw_groups(20_000, 2, seed=0)
     groups, items = drawn.rows.numpy(), drawn.cols.numpy()
     chance = predictor.chance(groups, items, 4).numpy()
