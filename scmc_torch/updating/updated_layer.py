@@ -32,8 +32,8 @@ _MUCH = 0.2
 """A judgement: a change of more than this share of what the fit knew calls for a refit."""
 _FEWEST_TO_OUTGROW = 5
 """A judgement: fewer new ratings than this are not worth moving a known item for."""
-_FEWEST_DESCRIBING = 50
-"""A judgement: a rule may see so many of a new item's ratings, which give its spread to 10%."""
+_FEWEST_DESCRIBING = 30
+"""A judgement: a rule may see so many of a new item's ratings, which give its spread to 13%."""
 
 
 def update_layer(
@@ -150,19 +150,21 @@ def _extended(layer: ConformalLayer, merged: Merged, sides: tuple[Side, Side]) -
     items, moved[item_axis] = moved[item_axis], nothing
     rule = rule.extended(LedgerRatings(merged.ledger, merged.added, training=True), *moved)
     if len(items):
-        ledger = _typically_rated(merged.ledger, items, item_axis, sides[item_axis])
+        ledger = _seldom_rated(merged.ledger, items, item_axis, sides[item_axis])
         moved = [items if axis == item_axis else nothing for axis in (0, 1)]
         rule = rule.extended(LedgerRatings(ledger, merged.added, training=True), *moved)
     return rule.eval()
 
 
-def _typically_rated(ledger: Ledger, items: Tensor, axis: int, side: Side) -> Ledger:
-    """A ledger that withholds what these items have beyond a typical item's number of ratings.
+def _seldom_rated(ledger: Ledger, items: Tensor, axis: int, side: Side) -> Ledger:
+    """A ledger that withholds these items' ratings beyond the lower quartile of the fit's counts.
 
     A rule may have learned that much-rated items are easier to predict, whatever their ratings
     teach the model. An item that is launched with many ratings need not be of that kind.
+    The `updates` benchmark chose the quartile: at the median, such items were covered too seldom.
     """
-    most = max(int(side.counts[: side.n_fitted].median()), _FEWEST_DESCRIBING)
+    quartile = side.counts[: side.n_fitted].kthvalue(1 + side.n_fitted // 4).values
+    most = max(int(quartile), _FEWEST_DESCRIBING)
     theirs = ledger.along(axis, items)
     draws = keyed_uniform(theirs.rows * ledger.shape[1] + theirs.cols)
     beyond = theirs.take(draws * side.counts[theirs[axis]] > most)
