@@ -134,7 +134,9 @@ def _launch(seed: int, count: int) -> dict[str, float]:
     n_users, n_old, n_items = 600, 360, 400
     world = simulate(n_users, n_items, 30_000, seed=seed)
     everyone = torch.arange(n_users).expand(n_items, -1)
-    truth = world.values(Groups(everyone.reshape(-1, 1), torch.arange(n_items).repeat_interleave(n_users)))
+    truth = world.values(
+        Groups(everyone.reshape(-1, 1), torch.arange(n_items).repeat_interleave(n_users))
+    )
     truth = truth.view(n_items, n_users).T.numpy()
     seen = np.zeros(truth.shape, bool)
     seen[world.ratings.rows, world.ratings.cols] = True

@@ -1,16 +1,16 @@
-"""What `update` gives against a refit, on Jester, and how long it takes at a million ratings."""
+"""What `update` gives against a refit, on Jester; how unusual newcomers fare; and its time."""
 
-import os
-from collections import defaultdict
+import io
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 
+from benchmarks import jester
+from benchmarks import newcomers as unusual
 from benchmarks.measuring import timed
-from scmc_torch import GroupPredictor, Ratings, read_ratings, simulate
+from scmc_torch import GroupPredictor, Ratings, load, simulate
 from scmc_trainers import fit
 
 NEWCOMERS = 200
@@ -18,8 +18,8 @@ HIDDEN = 0.3
 """The share of all ratings that neither fit sees, and that coverage is measured on."""
 
 
-def _fit(ratings: Ratings, size: int, seed: int) -> GroupPredictor:
-    return fit(ratings, group_size=size, seed=seed, progress=False, device="cpu")
+def _fit(ratings: Ratings, size: int, seed: int, **keywords: object) -> GroupPredictor:
+    return fit(ratings, group_size=size, seed=seed, progress=False, device="cpu", **keywords)
 
 
 def _trios(hidden: np.ndarray, newcomers: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -63,7 +63,8 @@ def _trial(ratings: Ratings, seed: int) -> dict[str, float]:
         summary = predictor.predict(members, items).summary(truth)
         summary["kept"] = float((_first_picks(predictor, others) == first)[first >= 0].mean())
         figures |= {f"{name} {key}": value for key, value in summary.items()}
-    return figures
+    alone = before.update(Ratings.from_frame(frame[frame["user"] == newcomers[0]]))
+    return figures | {"one kept": float((_first_picks(alone, others) == first)[first >= 0].mean())}
 
 
 def _against_refit(ratings: Ratings, n_seeds: int) -> list[tuple[str, str]]:
@@ -83,33 +84,72 @@ def _against_refit(ratings: Ratings, n_seeds: int) -> list[tuple[str, str]]:
         *rows,
         ("width, update over refit", f"{ratio.mean():.3f} ± {ratio.sem():.3f}"),
         ("other trios that keep their first pick", f"{kept}; {mean['refit kept']:.0%} by refit"),
+        (
+            "the same after one newcomer",
+            f"{mean['one kept']:.1%} (lowest {trials['one kept'].min():.1%})",
+        ),
     ]
 
 
-def _one_person(shape: tuple[int, int], count: int) -> list[tuple[str, str]]:
-    ratings = simulate(*shape, count, seed=0).ratings
-    predictor, _, fitting = timed(lambda: _fit(ratings, 4, 0))
-    predictor.recommend([0, 1, 2, 3])  # as in service, where there are calibrations to carry over
-    person = ratings.subset(ratings.rows == 0).to_frame()
-    seconds = defaultdict(list)
-    for newcomer in range(shape[0], shape[0] + 5):
-        new = Ratings.from_frame(person.assign(user=newcomer))
-        predictor, _, updating = timed(partial(predictor.update, new))
-        seconds["adding one person"].append(updating)
-        ranking = timed(partial(predictor.recommend, [1, 2, 3, newcomer]))[2]
-        seconds["the first ranking after that"].append(ranking)
-    return [(f"fit at {count:,} ratings", f"{fitting:.2f} s of CPU")] + [
-        (label, f"{np.median(times) * 1e3:.0f} ms, 1/{fitting / np.median(times):.0f} of the fit")
-        for label, times in seconds.items()
+def _after_other_calls(random: np.random.Generator) -> list[tuple[str, str]]:
+    """400 known people get ten more ratings each. Does it matter what was asked before?"""
+    truth = jester.people(3600, random)
+    seen = jester.pattern(truth.shape, 0.15, random)
+    more = (random.random(truth.shape) + seen).argsort(1).argsort(1) < 10
+    more[400:] = False
+    groups = jester.strangers(len(truth), 3, 100, random)
+    bounds = []
+    for earlier in (repr, lambda p: p.recommend(groups[0]), lambda p: p.save(io.BytesIO())):
+        predictor = _fit(jester.observed(truth, seen), 3, 0)
+        earlier(predictor)
+        updated = predictor.update(unusual.listed(truth, more & ~seen))
+        bounds.append(updated.recommend_many(groups, progress=False)["lower"].to_numpy())
+    differing = (bounds[0] != bounds[1]) | (bounds[0] != bounds[2])
+    return [("bounds that depend on earlier calls", f"{differing.sum()} of {len(differing):,}")]
+
+
+def _served(shape: tuple[int, int], count: int) -> GroupPredictor:
+    """A loaded predictor. Two sweeps will do, since an update's time does not depend on them."""
+    file = io.BytesIO()
+    _fit(simulate(*shape, count, seed=0).ratings, 4, 0, options={"max_epochs": 2}).save(file)
+    file.seek(0)
+    return load(file)
+
+
+def _one_person(small: GroupPredictor, large: GroupPredictor) -> list[tuple[str, str]]:
+    """The CPU time of one newcomer with 30 ratings, and of the first answers after that."""
+    times = []
+    for turn in range(7):
+        for name, predictor in {"small": small, "large": large}.items():
+            user = len(predictor.user_ids)
+            new = {"user": user, "item": np.arange(1, 31), "rating": np.arange(30) % 5 + 1}
+            updated, _, seconds = timed(partial(predictor.update, Ratings.from_frame(new)))
+            times.append((name, "adding one person" if turn else "the first update", seconds))
+            if turn < 3:
+                region = timed(partial(updated.predict, [0, 1, 2, user], 0, errors="mark"))[2]
+                ranking = timed(partial(updated.recommend, [0, 1, 2, user]))[2]
+                times += [(name, "the next region", region), (name, "the next ranking", ranking)]
+    frame = pd.DataFrame(times, columns=["size", "step", "seconds"])
+    medians = frame.pivot_table("seconds", "step", "size", "median", sort=False)
+    counts = " and ".join(f"{len(each.layer.pattern.keys):,}" for each in (small, large))
+    return [
+        (
+            f"{step}, at {counts} ratings",
+            f"{one * 1e3:.0f} and {two * 1e3:.0f} ms, {two / one:.1f}×",
+        )
+        for step, (one, two) in medians[["small", "large"]].iterrows()
     ]
 
 
 def run(quick: bool = False) -> list[tuple[str, str]]:
-    jester = Path(os.environ.get("SCMC_DATA_DIR", "")) / "jester" / "ratings.csv.gz"
-    if jester.exists() and not quick:
-        source, ratings = "Jester", read_ratings(jester)
-    else:
-        source = "simulated (Jester is read from jester/ratings.csv.gz in SCMC_DATA_DIR)"
-        ratings = simulate(1300, 40, 30_000, seed=0).ratings
-    rows = [("ratings", source), *_against_refit(ratings, 2 if quick else 10)]
-    return rows + (_one_person((600, 300), 20_000) if quick else _one_person((6040, 3706), 10**6))
+    if quick:
+        rows = _against_refit(simulate(1300, 40, 30_000, seed=0).ratings, 2)
+        served = _served((300, 100), 5000)
+        return rows + unusual.launched_items(2, 200) + _one_person(served, served)
+    rows = jester.SKIPPED
+    if jester.is_here():
+        rows = _against_refit(Ratings.from_dense(jester.people(3600, np.random.default_rng(0))), 10)
+        rows += _after_other_calls(np.random.default_rng(0))
+        rows += unusual.favourites(20, assigned=False) + unusual.favourites(20, assigned=True)
+    rows = rows + unusual.false_alarms(20) + unusual.launched_items(20, 200)
+    return rows + _one_person(_served((6040, 3706), 10**6), _served((69_878, 10_677), 10**7))

@@ -62,8 +62,9 @@ def _updated(layer: ConformalLayer, merged: Merged, favourites: bool) -> Conform
     ledger, new = merged.ledger, merged.added
     sides = _side(layer, merged, 0), _side(layer, merged, 1)
     train = LedgerRatings(ledger, new, training=True)
-    model = _folded_in(layer.model, train, *_to_solve(merged.taught, sides))
-    rule = _extended(layer, merged, sides)
+    solved = _to_solve(merged.taught, sides)
+    model = _folded_in(layer.model, train, *solved)
+    rule = _extended(layer.rule, merged, solved, sides)
 
     ratings = LedgerRatings(ledger, new, training=False)
     stand_ins = StandIns(ratings, sides, layer.set_aside, layer.weighting.design.test)
@@ -124,35 +125,33 @@ def _side(layer: ConformalLayer, merged: Merged, axis: int) -> Side:
     return Side(ids.role, n_fitted, len(ids), counts, fresh)
 
 
-def _to_solve(changed: Ratings, sides: tuple[Side, Side]) -> list[Tensor]:
-    """The rows and the columns that some changed ratings move.
+def _to_solve(taught: Ratings, sides: tuple[Side, Side]) -> list[Tensor]:
+    """The rows and the columns to solve: the new ones, and those that these ratings move.
 
     A rating moves its user, and leaves an established item alone, so that other people's answers
     stay put. The first ratings of a new item move only the item, for the same reason.
     """
-    user_axis = int(changed.transposed)
-    entries = changed.rows, changed.cols
+    user_axis = int(taught.transposed)
+    entries = taught.rows, taught.cols
     moves = [side.fresh[index] for side, index in zip(sides, entries, strict=True)]
     moves[user_axis] |= entries[1 - user_axis] < sides[1 - user_axis].n_before
-    return [index[flags].unique() for index, flags in zip(entries, moves, strict=True)]
-
-
-def _extended(layer: ConformalLayer, merged: Merged, sides: tuple[Side, Side]) -> Rule:
-    """The rule, with new terms for the rows and columns that have moved or are new."""
-    # Favourites move nobody, but someone who has nothing else must be described as unknown.
-    moved = _to_solve(merged.taught, sides)
-    moved = [
-        torch.cat([index, torch.arange(side.n_before, len(side.counts))]).unique()
-        for index, side in zip(moved, sides, strict=True)
+    return [
+        torch.cat([index[flags], torch.arange(side.n_before, len(side.counts))]).unique()
+        for index, flags, side in zip(entries, moves, sides, strict=True)
     ]
-    rule, nothing = copy.deepcopy(layer.rule).cpu(), moved[0][:0]
-    item_axis = int(not merged.added.transposed)
-    items, moved[item_axis] = moved[item_axis], nothing
-    rule = rule.extended(LedgerRatings(merged.ledger, merged.added, training=True), *moved)
-    if len(items):
-        ledger = _seldom_rated(merged.ledger, items, item_axis, sides[item_axis])
-        moved = [items if axis == item_axis else nothing for axis in (0, 1)]
-        rule = rule.extended(LedgerRatings(ledger, merged.added, training=True), *moved)
+
+
+def _extended(rule: Rule, merged: Merged, solved: list[Tensor], sides: tuple[Side, Side]) -> Rule:
+    """A copy of the rule, with new terms for the solved users, and then for the items."""
+    rule = copy.deepcopy(rule).cpu()
+    for axis, side in sorted(enumerate(sides), key=lambda pair: pair[1].role == "item"):
+        if len(solved[axis]):
+            ledger = merged.ledger
+            if side.role == "item":
+                ledger = _seldom_rated(ledger, solved[axis], axis, side)
+            changed = [solved[axis][:0]] * 2
+            changed[axis] = solved[axis]
+            rule = rule.extended(LedgerRatings(ledger, merged.added, training=True), *changed)
     return rule.eval()
 
 

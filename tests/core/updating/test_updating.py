@@ -1,4 +1,3 @@
-import io
 import warnings
 from pathlib import Path
 
@@ -19,7 +18,6 @@ from scmc_torch import (
     calibrate,
     conformalize,
     load,
-    pooled_split,
     simulate,
     structured_split,
 )
@@ -28,24 +26,10 @@ from scmc_torch.weights.growing import borrowed, side_weights
 from scmc_torch.weights.worst_slab import SlabWeights
 from scmc_trainers import fit
 from tests.cases import Means, assert_same_regions
+from tests.core.updating.cases import FoldingMeans, build, reopened, some
 
 SHAPE = 440, 60
 N_OLD = 400
-
-
-class FoldingMeans(Means):
-    """Its hook works in place, as a user's might, and notes what it was shown."""
-
-    def fold_in(self, ratings, rows, cols):
-        self.shown = ratings
-        solved = Means(ratings)
-        for name, changed in (("users", rows), ("items", cols)):
-            old = getattr(self, name).detach()
-            table = old.new_zeros(len(getattr(solved, name)))
-            table[: len(old)] = old
-            table[changed.to(old.device)] = getattr(solved, name).detach()[changed].to(old.device)
-            setattr(self, name, torch.nn.Parameter(table))
-        return self
 
 
 @pytest.fixture(scope="module")
@@ -71,22 +55,6 @@ def newcomers(frame):
 @pytest.fixture(scope="module")
 def fitted(old):
     return fit(old, group_size=3, seed=0, progress=False)
-
-
-def build(ratings, **keywords):
-    split = pooled_split(ratings, 3, seed=0, **keywords)
-    return GroupPredictor(calibrate(FoldingMeans(split.train), split, rule="adaptive"), split)
-
-
-def some(user, item, rating=4):
-    return Ratings.from_frame({"user": user, "item": item, "rating": rating})
-
-
-def reopened(predictor, **keywords):
-    file = io.BytesIO()
-    predictor.save(file)
-    file.seek(0)
-    return load(file, **keywords)
 
 
 def trios_with_a_newcomer(count=6000):
@@ -186,6 +154,80 @@ def test_a_new_item_is_reported_until_it_has_enough_ratings_to_be_picked(old):
         predictor = predictor.update(some(list(range(170, 240)), 777, 5))
     best = predictor.recommend([397, 398, 399]).iloc[0]
     assert (best["item"], best["title"], best["unbounded"]) == (777, "Up", False)
+
+
+def test_an_item_that_is_launched_with_many_ratings_is_not_taken_for_an_easy_one(fitted):
+    # In the simulation, the much-rated items are the least noisy. These ratings have one law.
+    def width(count):
+        launched = fitted.update(some(range(count), 777, [2, 3, 4, 4, 3] * (count // 5)))
+        return launched.predict([[user] for user in range(390, 400)], [777] * 10).width.mean()
+
+    assert width(390) > 0.97 * width(100)
+
+
+@pytest.mark.filterwarnings("ignore::scmc_torch.ScmcWarning")
+def test_the_later_of_two_ratings_stays_as_in_a_refit(old):
+    random = np.random.default_rng(0)
+    first = old.to_frame().assign(time=random.choice([np.nan, *range(10**9, 10**9 + 4)], len(old)))
+    batches = [
+        first[:300].assign(rating=random.integers(1, 6, 300), time=random.permutation(times)[:300])
+        for times in (first["time"], first["time"] + 0.5, first["time"])
+    ]
+    predictor = build(Ratings.from_frame(first))
+    for count, batch in enumerate(batches, 1):
+        predictor = predictor.update(Ratings.from_frame(batch))
+        predictor = reopened(predictor, model=predictor.model).recalibrate(group_size=2)
+        refit = Ratings.from_frame(pd.concat([first, *batches[:count]]))
+        assert torch.equal(predictor.layer.record.values, refit.values)
+        assert predictor.layer.record.times.itemsize == (4 if count == 1 else 8)
+
+
+def test_a_rating_without_a_time_is_the_later_one(old, fitted):
+    user, item = old.to_frame().loc[0, ["user", "item"]]
+    dated = {"user": [user], "item": item, "rating": 1 + (old.to_frame().rating[0] == 1), "time": 5}
+    with pytest.warns(ScmcWarning, match="1 taken to be later, since the model has no time"):
+        predictor = fitted.update(Ratings.from_frame(dated))
+    with pytest.warns(ScmcWarning, match="1 ignored, since the rating held is later"):
+        predictor.update(Ratings.from_frame(dated | {"rating": 4, "time": 4}))
+    with pytest.warns(ScmcWarning, match="1 replacing"):
+        predictor = predictor.update(some([user], item, 4))
+    assert predictor.predict([user], item, include_rated=True).lower == 4
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        ["007", "7.0", "Ann", "ann", "a\0b", "a\0c"],
+        [2**53, 2**53 + 1, 2**63 - 1, 2**63, 2**64 + 1],
+        [number.to_bytes(8, "big") for number in (200, 201, 2**63)],
+    ],
+)
+def test_distinct_ids_stay_distinct(fitted, ids):
+    predictor = fitted
+    for part in (slice(2), slice(2, None)):
+        users = pd.Series(ids[part], dtype=object)
+        predictor = predictor.update(some(users, list(range(len(ids)))[part]))
+    predictor = reopened(predictor)
+    assert len(predictor.user_ids) == N_OLD + len(ids)
+    for item in range(len(ids)):
+        rated = predictor.problems([[user] for user in ids], [item] * len(ids)) == "already rated"
+        assert np.flatnonzero(rated).tolist() == [item]
+    assert predictor.user_ids.locate([7]).tolist() == [7]
+
+
+def test_a_fit_by_folds_keeps_its_scores_and_covers_newcomers(old, newcomers, simulation):
+    predictor = fit(old, group_size=3, folds=2, seed=0, progress=False)
+    pool = predictor.layer.set_aside.pool
+    user, item, rating = (int(field[0]) for field in (pool.rows, pool.cols, pool.values))
+    with pytest.warns(ScmcWarning, match="1 replacing a training rating"):
+        updated = predictor.update(newcomers).update(some([user], item, 1 if rating > 3 else 5))
+    assert updated.model(pool.rows[:1], pool.cols[:1]) != predictor.model(
+        pool.rows[:1], pool.cols[:1]
+    )
+    for served in (updated, reopened(updated)):
+        assert torch.equal(served.layer.scores, predictor.layer.scores)
+    region = updated.predict(*trios_with_a_newcomer(), errors="mark")
+    assert 0.86 < region.summary(simulation.values(region.groups))["coverage"] < 0.95
 
 
 def test_people_who_were_listed_with_no_rating_are_newcomers_too(simulation):
@@ -294,10 +336,10 @@ def test_side_information_may_come_with_the_ratings_or_not(old):
 @pytest.mark.parametrize(
     ("hook", "words"), [(lambda *_: None, "must return"), (lambda self, *_: self, "new users")]
 )
-def test_a_faulty_hook_is_named(fitted, hook, words):
+def test_a_faulty_hook_is_named(fitted, hook, words, second_device):
     model = type("Faulty", (Means,), {"fold_in": hook})(fitted.split.train)
     with pytest.raises(ModelError, match=words):
-        GroupPredictor(calibrate(model, fitted.split)).update(some([777], 0))
+        GroupPredictor(calibrate(model, fitted.split)).to(second_device).update(some([777], 0))
 
 
 def test_a_file_of_format_1_is_refused_with_advice():
