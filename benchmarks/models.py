@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import nn
 
 from benchmarks.measuring import apart, peak_mib, timed
 from benchmarks.real_data import load_parts, without_features
@@ -28,23 +29,38 @@ TUNED_SVD = {
     "reg_all": 0.1,
     "init_std_dev": 0.03,
 }
+"""Tuned on `u1.test` itself, which favours the peer."""
 
 
 class Fit(NamedTuple):
     rmse: float
     wall: float
     cpu: float
+    note: str = ""
 
     def describe(self, peer: "Fit | None" = None) -> str:
-        text = f"RMSE {self.rmse:.4f} in {self.wall:.2f} s ({self.cpu:.2f} s of CPU)"
+        text = f"RMSE {self.rmse:.4f} in {self.wall:.2f} s ({self.cpu:.2f} s of CPU){self.note}"
         return text if peer is None else f"{text}, {self.wall / peer.wall:.2f}× Surprise's time"
+
+
+def _rmse(model: nn.Module, test: Ratings) -> float:
+    errors = predict_entries(model, test.rows, test.cols) - test.values
+    return float(errors.square().mean().sqrt())
+
+
+def _network_alone(model: Any, test: Ratings) -> str:
+    """What the network of `ncf` or `autoencoder` does without its `mf`, which spoils the model."""
+    if not hasattr(model, "blend"):
+        return ""
+    share = float(model.blend.shares[1])
+    model.blend.shares.fill_(1)
+    return f"; the network has the share {share:.2f}, and alone RMSE {_rmse(model, test):.4f}"
 
 
 def fit_and_test(name: str, base: Ratings, test: Ratings, **options: Any) -> Fit:
     job = partial(train, base, name, seed=0, progress=False, device="cpu", options=options)
     model, wall, cpu = timed(job)
-    errors = predict_entries(model, test.rows, test.cols) - test.values
-    return Fit(float(errors.square().mean().sqrt()), wall, cpu)
+    return Fit(_rmse(model, test), wall, cpu, _network_alone(model, test))
 
 
 def _fit_surprise(base: Ratings, test: Ratings) -> Fit:
@@ -80,7 +96,7 @@ def _movielens(quick: bool) -> Results:
     if parts is None:
         why = "skipped: set SCMC_DATA_DIR to a folder that holds ml-100k/"
         return [("completers on MovieLens 100K", why)]
-    base, test = parts
+    base, test = (part.subset(part.rows % 8 == 0) for part in parts) if quick else parts
     fit_and_test("mf", base, test, max_epochs=1)  # the first run pays for lazy imports
     peer = _fit_surprise(base, test) if find_spec("surprise") else None
     missing = "skipped: pip install scikit-surprise"
@@ -125,13 +141,14 @@ def _cost(name: str, n: int, shape: tuple[int, int], options: dict[str, Any]) ->
         f"RMSE {(predictions - test.values).square().mean().sqrt():.3f}; CPU {fitting:.1f} s to "
         f"fit, {adding:.2f} s to add a user, {asking / len(test) * 1e6:.1f} µs an entry; "
         f"peak {peak:,.0f} MiB, of which imports take {imports:,.0f}"
+        f"{_network_alone(model, test)}"
     )
 
 
 def run(quick: bool = False) -> Results:
     """A label and a result for each measurement."""
     results = _movielens(quick)
-    n = 15_000 if quick else 1_000_000
+    n = 8_000 if quick else 1_000_000
     for shape in ((n // 160, n // 250), (n // 10, n // 20))[: 1 if quick else 2]:
         for name in ("attention",) if quick else ("mf", *DEEP):
             if quick:

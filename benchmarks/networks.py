@@ -26,6 +26,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 GROUP_SIZES = {"davis": (3,), "ml-100k": (2, 5, 8)}
 SEEDS = 3
 ALPHAS = (0.14, 0.12, 0.1, 0.08, 0.06)
+"""Wide enough that some of them cover less than 90% in a split, and some more."""
 
 
 def accuracy(parts: Parts, quick: bool) -> Results:
@@ -79,6 +80,9 @@ def run(quick: bool = False) -> Results:
         if parts is None:
             results.append((name, f"skipped: set SCMC_DATA_DIR to a folder that holds {name}/"))
             continue
+        if quick:
+            train, test = (part.subset(part.cols % 3 == 0) for part in parts)
+            parts = train, test
         found = accuracy(parts, quick)
         if name in GROUP_SIZES and not quick:
             found += ablations(parts)

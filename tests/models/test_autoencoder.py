@@ -24,9 +24,14 @@ def trained(ratings, seed=0):
     return train(ratings, "autoencoder", seed=seed, progress=False, device="cpu", options=options)
 
 
-@pytest.fixture
-def model(ratings):
+@pytest.fixture(scope="module")
+def original(ratings):
     return trained(ratings)
+
+
+@pytest.fixture
+def model(original):
+    return copy.deepcopy(original)
 
 
 def encoded_afresh(model, ratings):
@@ -47,12 +52,12 @@ def test_a_device_without_embedding_bag_gives_the_same_model(model, ratings, mon
     assert refusals
 
 
-def test_queries_do_not_run_the_encoder(model):
+def test_queries_do_not_run_the_encoder(original):
     calls = []
-    model.encoder.register_forward_hook(lambda *_: calls.append(1))
-    model(ROWS, COLS)
-    model.train().eval()(ROWS[:1], COLS[:1])
-    model.state_dict()
+    with original.encoder.register_forward_hook(lambda *_: calls.append(1)):
+        original(ROWS, COLS)
+        original.train().eval()(ROWS[:1], COLS[:1])
+        original.state_dict()
     assert not calls
 
 
@@ -80,7 +85,7 @@ def test_the_cache_follows_an_edit_in_evaluation_mode(model, ratings):
     before = model(ROWS, COLS)
     with torch.no_grad():
         model.encoder.output.bias[0] += 1
-    torch.testing.assert_close(model(ROWS, COLS), before + model.spread)
+    torch.testing.assert_close(model(ROWS, COLS), before + model.spread * model.blend.shares[1])
 
 
 def test_loaded_codes_replace_the_cache(model, ratings):
@@ -90,7 +95,7 @@ def test_loaded_codes_replace_the_cache(model, ratings):
 
 
 def test_the_state_holds_no_ratings(model, ratings):
-    fewer = trained(ratings.subset(ratings.rows % 5 > 0)).state_dict()
+    fewer = trained(ratings.subset(torch.arange(len(ratings)) % 50 > 0)).state_dict()
     assert {k: v.shape for k, v in model.state_dict().items()} == {
         k: v.shape for k, v in fewer.items()
     }

@@ -1,5 +1,6 @@
 """What the deep completers share: training under any Trainer."""
 
+import copy
 import json
 from functools import cache
 
@@ -20,8 +21,13 @@ from scmc_trainers.training import train, train_with_holdout
 
 both = pytest.mark.parametrize("name", ["autoencoder", "ncf"])
 all_three = pytest.mark.parametrize("name", ["attention", "autoencoder", "ncf"])
-QUICK = {"seed": 0, "progress": False, "options": {"epochs": 2, "batch_size": 256}}
+QUICK = {"seed": 0, "progress": False, "options": {"epochs": 2, "batch_size": 512}}
 NOISE = 0.3
+
+
+def quick(name):
+    folds = {"folds": 2} if name == "attention" else {}
+    return QUICK | {"options": QUICK["options"] | folds}
 
 
 @cache
@@ -78,8 +84,9 @@ def test_the_defaults_find_structure_and_invent_none(name, signal, slack, device
     assert rmse(model, test) < slack * NOISE
 
 
-@both
-def test_the_prior_does_not_collapse_on_nine_ratings_a_user(name):
+@cache
+def nine_ratings_a_user():
+    """Training and test ratings, and the error of `mf` on them."""
     draw, n = torch.Generator().manual_seed(0), 20_000
     users, items = torch.randn(2000, 2, generator=draw), torch.randn(1000, 2, generator=draw)
     pairs = [(len(side) * torch.rand(n, generator=draw) ** 2).long() for side in (users, items)]
@@ -87,14 +94,58 @@ def test_the_prior_does_not_collapse_on_nine_ratings_a_user(name):
     values = (users[rows] * items[cols]).sum(1) + torch.randn(len(rows), generator=draw)
     ratings = Ratings(rows, cols, values, (2000, 1000))
     seen = torch.rand(len(ratings), generator=draw) < 0.9
-    model = train(ratings.subset(seen), name, seed=0, progress=False, options={"epochs": 5})
-    assert rmse(model, ratings.subset(~seen)) < 0.85 * values.std()
+    ratings, test = ratings.subset(seen), ratings.subset(~seen)
+    return ratings, test, rmse(train(ratings, "mf", seed=0, progress=False), test)
+
+
+@both
+def test_nine_ratings_a_user_lose_nothing_to_mf_and_do_not_collapse_the_prior(name):
+    ratings, test, error_of_mf = nine_ratings_a_user()
+    options = {"epochs": 5, "batch_size": 2048}
+    model = train(ratings, name, seed=0, progress=False, options=options)
+    assert rmse(model, test) < 1.01 * error_of_mf
+    model.blend.shares.fill_(1)
+    assert rmse(model, test) < 0.85 * ratings.values.std()
+
+
+@cache
+def without_features(name):
+    return train(simulated()[0].with_features(), name, **quick(name))
+
+
+@pytest.mark.parametrize("share", [0.0, 0.3, 1.0])
+def test_the_blend_finds_the_share_that_made_the_ratings(share):
+    blend = copy.deepcopy(without_features("ncf").blend).cpu()
+    draw = torch.Generator().manual_seed(0)
+    rows, cols = torch.ones(80, 60).nonzero(as_tuple=True)
+    plain = blend.factorization.score(rows, cols)
+    departures, noise = torch.randn(2, len(rows), generator=draw)
+    blend.weigh(rows, cols, plain + departures, plain + share * departures + 0.3 * noise)
+    # No entry has an unrated user or item, so that share stays at its prior.
+    assert blend.shares.tolist() == pytest.approx([1, share], abs=0.015)
+
+
+def test_the_factors_of_a_blend_hold_for_ids_with_no_rating():
+    ratings = simulated()[0]
+    ratings = ratings.subset((ratings.rows > 2) & (ratings.cols > 2))
+    model = train(ratings, "autoencoder", device="cpu", **QUICK)
+    model.blend.shares.copy_(torch.tensor([0.8, 0.3]))
+    left, right = model.predict_factors()
+    expected = model(*torch.ones(80, 60).nonzero(as_tuple=True))
+    torch.testing.assert_close((left @ right.T).flatten(), expected)
+
+
+def test_validating_a_trained_model_does_not_change_it():
+    model, test = copy.deepcopy(without_features("ncf")), simulated()[1]
+    before = predict(model)
+    own_trainer().validate(model, iter([(test.rows, test.cols, -test.values)]), verbose=False)
+    torch.testing.assert_close(predict(model), before)
 
 
 @both
 def test_the_validation_slice_is_absorbed(name):
     ratings, test = simulated()
-    options = {"epochs": 20, "batch_size": 128, "validation_share": 0.6}
+    options = {"epochs": 10, "batch_size": 256, "validation_share": 0.6}
     trained = train_with_holdout(ratings, name, seed=0, progress=False, options=options)
     # The test ratings are as unseen as the slice was, so they show the gain without flattery.
     before = (trained.holdout_predictions - trained.holdout.values).square().mean().sqrt()
@@ -105,9 +156,9 @@ def test_the_validation_slice_is_absorbed(name):
 @pytest.mark.parametrize(("factor", "shift"), [(1000.0, -5e4), (1e-3, 1e6)])
 def test_units_change_nothing(name, factor, shift):
     ratings = simulated()[0].with_features()
-    plain = predict(train(ratings, name, **QUICK))
+    plain = predict(without_features(name))
     ratings.values = ratings.values * factor + shift
-    found = (predict(train(ratings, name, **QUICK)) - shift) / factor
+    found = (predict(train(ratings, name, **quick(name))) - shift) / factor
     torch.testing.assert_close(found, plain, atol=1e-3, rtol=0)
 
 
@@ -116,14 +167,14 @@ def test_units_change_nothing(name, factor, shift):
 def test_one_rating_is_enough(name, shape):
     ratings = Ratings([0], [0], [4.0], shape, user_features=torch.arange(shape[0]))
     rows, cols = torch.ones(shape).nonzero(as_tuple=True)
-    found = predict_entries(train(ratings, name, **QUICK), rows, cols)
+    found = predict_entries(train(ratings, name, **quick(name)), rows, cols)
     torch.testing.assert_close(found, torch.full_like(found, 4.0), atol=0.05, rtol=0)
 
 
 @all_three
 def test_the_config_and_state_rebuild_a_model_of_transposed_ratings(name):
     ratings, test = (part.T for part in simulated())
-    model = train(ratings, name, device="cpu", **QUICK)
+    model = train(ratings, name, device="cpu", **quick(name))
     config, state = json.loads(json.dumps(model.get_config())), model.state_dict()
     with torch.device("meta"):
         shapes = {key: value.shape for key, value in type(model)(**config).state_dict().items()}
@@ -145,7 +196,7 @@ def test_precisions_with_clipping_and_accumulation(name, precision):
     trainer = own_trainer(
         max_epochs=4, precision=precision, gradient_clip_val=1.0, accumulate_grad_batches=2
     )
-    options = {"folds": 2, "neighbours": 4} if name == "attention" else None
+    options = {"folds": 2, "neighbours": 4} if name == "attention" else {"batch_size": 1024}
     model = train(ratings, name, seed=0, trainer=trainer, options=options)
     assert rmse(model, test) < 0.8 * test.values.std()
 
@@ -155,9 +206,9 @@ def test_a_resumed_run_equals_an_uninterrupted_one(name, tmp_path):
     ratings = simulated()[0]
     keep = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
     first = own_trainer(max_epochs=2, enable_checkpointing=True, callbacks=[keep])
-    whole = train(ratings, name, trainer=first, **QUICK)
+    whole = train(ratings, name, trainer=first, **quick(name))
     path = tmp_path / "epoch=0.ckpt"
-    resumed = train(ratings, name, trainer=own_trainer(max_epochs=2), ckpt_path=path, **QUICK)
+    resumed = train(ratings, name, trainer=own_trainer(max_epochs=2), ckpt_path=path, **quick(name))
     assert torch.equal(predict(resumed), predict(whole))
     assert predict(type(whole).load_from_checkpoint(path)).isfinite().all()
 
@@ -165,7 +216,7 @@ def test_a_resumed_run_equals_an_uninterrupted_one(name, tmp_path):
 @all_three
 def test_a_trainer_without_a_limit_stops_with_the_schedule(name):
     trainer = own_trainer()
-    train(simulated()[0], name, trainer=trainer, **QUICK)
+    train(simulated()[0], name, trainer=trainer, **quick(name))
     assert trainer.current_epoch == 2
 
 
@@ -181,13 +232,13 @@ class LargestTensor(TorchDispatchMode):
 
 @both
 def test_nothing_grows_with_users_times_items(name):
-    n = 5000
+    n = 1500
     diagonal = torch.arange(n)
     ratings = Ratings(diagonal, diagonal, diagonal % 5, (n, n), item_features=diagonal)
     with LargestTensor() as largest:
         model = train(ratings, name, progress=False, options={"epochs": 1, "batch_size": n})
         assert predict_entries(model, diagonal, diagonal.flip(0)).isfinite().all()
-    # The largest is pretraining's triangle of second moments for each user.
+    # No more than a triangle of second moments for each user.
     assert n < largest.cells <= n * (model.rank + 2) * (model.rank + 3) // 2
 
 

@@ -17,8 +17,8 @@ from scmc_trainers.training import train
 OPTIONS = {
     "mf": {},
     "attention": {"epochs": 4, "folds": 3},
-    "ncf": {"epochs": 4, "rank": 4},
-    "autoencoder": {"epochs": 8, "rank": 4},
+    "ncf": {"epochs": 4, "rank": 4, "batch_size": 256},
+    "autoencoder": {"epochs": 8, "rank": 4, "batch_size": 256},
 }
 each_model = pytest.mark.parametrize("name", OPTIONS)
 SHAPE, KNOWN = (110, 70), (100, 60)

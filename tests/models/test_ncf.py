@@ -1,3 +1,4 @@
+from functools import cache
 from types import MappingProxyType
 
 import numpy as np
@@ -37,7 +38,7 @@ WARM = FULL.subset(
 
 
 def trained(ratings, epochs=1, model="ncf"):
-    options = {"epochs": epochs} if model == "ncf" else None
+    options = {"epochs": epochs, "batch_size": 256} if model == "ncf" else None
     return train(ratings, model, seed=0, progress=False, device="cpu", options=options)
 
 
@@ -45,19 +46,24 @@ def predict(model):
     return predict_entries(model, FULL.rows, FULL.cols)
 
 
+@cache
+def blind():
+    return trained(WARM, 6)
+
+
 @pytest.fixture(scope="module")
 def cold_errors():
     """Squared errors over the whole matrix, with features and without."""
-    models = trained(WARM.with_features(USERS, ITEMS), 6), trained(WARM, 6)
+    models = trained(WARM.with_features(USERS, ITEMS), 6), blind()
     return [(predict(model) - FULL.values).square() for model in models]
 
 
 @pytest.mark.parametrize(("new_user", "new_item"), [(True, False), (False, True), (True, True)])
 def test_features_predict_for_ids_with_no_rating(cold_errors, new_user, new_item):
     part = ((FULL.rows < 20) == new_user) & ((FULL.cols < 20) == new_item)
-    informed, blind = (errors[part].mean().sqrt() for errors in cold_errors)
-    assert informed < 0.6 * blind
-    assert blind < 1.1 * FULL.values[part].std()
+    informed, without = (errors[part].mean().sqrt() for errors in cold_errors)
+    assert informed < 0.6 * without
+    assert without < 1.1 * FULL.values[part].std()
 
 
 def test_titles_change_nothing():
@@ -112,8 +118,8 @@ def test_a_wide_embedding_helps_through_its_components():
     model = trained(WARM.with_features(None, pd.DataFrame(embedding)), 6)
     assert model.get_config()["encoding"]["items"]["width"] == 64
     cold = (FULL.rows >= 20) & (FULL.cols < 20)
-    informed, blind = ((predict(m) - FULL.values)[cold].std() for m in (model, trained(WARM, 6)))
-    assert informed < 0.8 * blind
+    informed, without = ((predict(m) - FULL.values)[cold].std() for m in (model, blind()))
+    assert informed < 0.8 * without
 
 
 @pytest.mark.parametrize(

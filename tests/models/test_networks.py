@@ -12,9 +12,9 @@ from scmc_torch.errors import ModelError
 from scmc_trainers.training import train
 
 OPTIONS = {
-    "attention": {"epochs": 8, "folds": 3, "neighbours": 8, "learning_rate": 0.01},
-    "ncf": {"epochs": 4, "rank": 4, "validation_share": 0.1},
-    "autoencoder": {"epochs": 4, "rank": 4, "validation_share": 0.1},
+    "attention": {"epochs": 8, "folds": 3, "neighbours": 8},
+    "ncf": {"epochs": 4, "rank": 4, "validation_share": 0.1, "batch_size": 512},
+    "autoencoder": {"epochs": 4, "rank": 4, "validation_share": 0.1, "batch_size": 512},
 }
 each_model = pytest.mark.parametrize("name", OPTIONS)
 
@@ -44,16 +44,22 @@ def ripples():
     return split(matrix, 0.08, draw, **features)
 
 
+@cache
+def error_of_mf_on_ripples():
+    ratings, test = ripples()
+    return rmse(fitted(ratings, "mf", {}), test)
+
+
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("ncf", {"epochs": 16}),
-        ("attention", {"epochs": 50, "folds": 3, "neighbours": 4, "learning_rate": 0.01}),
+        ("ncf", {"epochs": 16, "batch_size": 512, "learning_rate": 0.02}),
+        ("attention", {"epochs": 16, "folds": 3, "neighbours": 4, "learning_rate": 0.02}),
     ],
 )
 def test_a_network_is_far_ahead_where_features_act_nonlinearly(name, options):
     ratings, test = ripples()
-    assert rmse(fitted(ratings, name, options), test) < 0.6 * rmse(fitted(ratings, "mf", {}), test)
+    assert rmse(fitted(ratings, name, options), test) < 0.6 * error_of_mf_on_ripples()
 
 
 @cache
@@ -99,7 +105,7 @@ def test_bins_wider_than_the_error_are_not_offered():
 
 
 def test_without_a_validation_slice_ncf_has_no_distribution():
-    model = fitted(ripples()[0], "ncf", {"epochs": 1, "validation_share": 0})
+    model = fitted(ripples()[0], "ncf", {"epochs": 1, "validation_share": 0, "batch_size": None})
     assert model.levels is None
     with pytest.raises(ModelError, match="no distribution"):
         model.predict_probabilities(torch.tensor([0]), torch.tensor([0]))

@@ -152,7 +152,7 @@ def test_a_model_is_fitted_asked_plotted_and_saved(name, ratings, second_device,
     settings = {"group_size": 2, "seed": 0, "progress": False, "options": {"max_epochs": 2}}
     with counting() as traffic:
         predictor = fit(ratings, own_module() or name, device=second_device, **settings)
-    assert name in ("attention", "autoencoder", "ncf") or not traffic.unrepeatable
+    assert not traffic.unrepeatable
     assert predictor.layer.device == second_device
     assert {weights.device for weights in predictor.model.parameters()} == {second_device}
     expected = answers(predictor)

@@ -1,6 +1,5 @@
 """Training examples for `attention`, each read from a factorization that never saw its rating."""
 
-import copy
 import math
 from typing import NamedTuple
 
@@ -8,22 +7,21 @@ import torch
 from torch import Tensor
 
 from scmc_models.attention.neighbours import CHUNK, Neighbourhood, Reading
-from scmc_models.factorization.mf import MatrixFactorization
+from scmc_models.factorization.inner import Factorizer
+from scmc_models.shared.activity import has_structure
 from scmc_models.shared.base import Completer
-from scmc_models.shared.components import feature_components
 from scmc_models.shared.distribution import LevelDistribution
-from scmc_models.shared.sparse import SparseRows
 from scmc_torch._internal import generator
 from scmc_torch.data import Ratings
 
 __all__ = ["CrossFit", "Examples"]
 
 MAX_EXAMPLES = 300_000
-"""Enough for a network of this size. More ratings only make the factorization better."""
-MAX_SWEEPS = 100
-MIN_SWEEPS = 6
-MIN_GAIN = 1e-3
-"""The relative fall in held-out squared error for which two sweeps are worth two more."""
+"""A memory budget, of about 300 MiB. More ratings only make the factorization better."""
+PATTERN_RANK = 48
+"""Directions that say who rated what. On slices of MovieLens' training parts, 16 neighbours that
+are found by these predict better than 32 found by `mf`'s usual 16 directions. A random
+pattern, such as Davis', gets none: they would be noise, and most of a prediction's cost."""
 
 
 class Examples(NamedTuple):
@@ -44,7 +42,7 @@ class Examples(NamedTuple):
 
 
 class CrossFit:
-    """Fits factorizations of parts of the ratings, on the CPU and all in the same way.
+    """Reads each rating from a factorization and from neighbours that leave it out, on the CPU.
 
     Args:
         model: Gives the standardisation.
@@ -56,49 +54,12 @@ class CrossFit:
     def __init__(
         self, model: Completer, ratings: Ratings, rank: int | None, n_neighbours: int
     ) -> None:
-        self.units = model.shift, model.spread
-        self.user_components = feature_components(ratings.user_features, ratings.shape[0])
-        self.item_components = feature_components(ratings.item_features, ratings.shape[1])
-        self.rank = rank
+        self.factorizer = Factorizer(model, ratings, rank=rank)
         self.n_neighbours = n_neighbours
-        self.sweeps = MIN_SWEEPS
-
-    def _start(self, ratings: Ratings) -> MatrixFactorization:
-        bare = copy.copy(ratings)
-        bare.user_features = bare.item_features = None  # they are encoded already
-        model = MatrixFactorization(*ratings.shape, rank=self.rank).float()
-        model.prepare(bare)
-        model.shift, model.spread = self.units
-        model.user_prior.store(components=self.user_components)
-        model.item_prior.store(components=self.item_components)
-        model.ratings = None
-        return model
-
-    @torch.no_grad()
-    def _factorize(
-        self, ratings: Ratings, held: Ratings | None = None
-    ) -> tuple[MatrixFactorization, tuple[SparseRows, SparseRows], float]:
-        """A factorization, its ratings by user and by item, and its RMSE on `held`.
-
-        With `held`, it sweeps until the error there stops falling, and later fits sweep as often.
-        """
-        model = self._start(ratings)
-        sides = model.start(ratings, torch.device("cpu"))
-        error = math.inf
-        for sweep in range(1, 1 + (self.sweeps if held is None else MAX_SWEEPS)):
-            model.sweep(sides)
-            if held is not None and sweep % 2 == 0:
-                errors = model.score(held.rows, held.cols) - model.standardise(held.values)
-                previous, error = error, float(errors.square().mean())
-                self.sweeps = sweep
-                if sweep >= MIN_SWEEPS and error >= previous * (1 - MIN_GAIN):
-                    break
-        model.work = {}
-        return model, (sides[0].ratings, sides[1].ratings), math.sqrt(error)
 
     def neighbourhood(self, ratings: Ratings, levels: LevelDistribution) -> Neighbourhood:
         """A factorization of these ratings, with them as its neighbours."""
-        model, matrix, _ = self._factorize(ratings)
+        model, matrix, _ = self.factorizer.fit(ratings)
         found = Neighbourhood(model, self.n_neighbours)
         found.fill(matrix, levels)
         return found
@@ -113,7 +74,10 @@ class CrossFit:
             is_held = torch.zeros(len(ratings), dtype=torch.bool).index_fill_(0, fold, True)
             held = ratings.subset(is_held)
             rest = ratings.subset(~is_held) if len(ratings) > 1 else ratings
-            factorization, matrix, error = self._factorize(rest, None if number else held)
+            if number == 0:
+                structured = has_structure(rest, held)
+                self.factorizer.options["pattern_rank"] = PATTERN_RANK if structured else 0
+            factorization, matrix, error = self.factorizer.fit(rest, None if number else held)
             if number == 0:
                 levels.fit(ratings, factorization, error)
             found = Neighbourhood(factorization, self.n_neighbours)

@@ -15,16 +15,17 @@ from scmc_models.shared.distribution import LevelDistribution
 from scmc_models.shared.fold_in import Change, Updatable
 from scmc_models.shared.schedule import MAX_WIDTH, ScheduledCompleter
 from scmc_models.shared.tables import Shapes, reserve_tables, table_shapes
-from scmc_torch._internal import on_cpu
+from scmc_torch._internal import block_size, on_cpu
 from scmc_torch.data import Ratings, entry_keys, find_keys
 from scmc_torch.errors import ModelError
 
 __all__ = ["Attention"]
 
-PASSES = 6
-"""Over the examples, unless they are so few that `MIN_STEPS` takes more, up to `MAX_PASSES`."""
-MIN_STEPS = 400
+PASSES = 4
+"""Over the examples. On a slice of MovieLens 100K's training part, six are no better."""
+MIN_STEPS = 500
 MAX_PASSES = 20
+"""Few examples get more passes, so as to take `MIN_STEPS`, up to this. Both are judgements."""
 
 
 class _Answer(NamedTuple):
@@ -75,6 +76,8 @@ class Attention(ScheduledCompleter, Updatable):
 
     batch_size = 512
     weight_decay = 0.05
+    min_gain = 0.02  # a longer schedule is most of the cost, so it must be clearly worth it
+    mixed_precision = True
 
     def __init__(
         self,
@@ -82,11 +85,11 @@ class Attention(ScheduledCompleter, Updatable):
         n_items: int,
         *,
         rank: int | None = None,
-        neighbours: int = 32,
+        neighbours: int = 16,
         heads: int = 4,
         hidden: int = 64,
         dropout: float = 0.1,
-        folds: int = 8,
+        folds: int = 5,
         epochs: int | None = None,
         learning_rate: float = 0.004,
         shapes: Shapes = None,
@@ -177,8 +180,11 @@ class Attention(ScheduledCompleter, Updatable):
         if not self.can_fold_in:
             raise ModelError("Attention predicts from its training ratings: train it first")
         unit = self.distribution.typical_error
-        chunks = zip(rows.split(CHUNK), cols.split(CHUNK), strict=True)
-        answers = [self._correct(*chunk, self.neighbourhood(*chunk, unit)) for chunk in chunks]
+        size = block_size(CHUNK, rows.device)
+        chunks = zip(rows.split(size), cols.split(size), strict=True)
+        # Mixed precision is for the training steps: it would change who the neighbours are.
+        with torch.autocast(rows.device.type, enabled=False):
+            answers = [self._correct(*chunk, self.neighbourhood(*chunk, unit)) for chunk in chunks]
         scores, outputs = map(torch.cat, zip(*answers, strict=True))
         return scores, outputs
 

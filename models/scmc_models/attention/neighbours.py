@@ -1,14 +1,17 @@
 """What `attention` reads about an entry: the nearest other ratings of its user and of its item."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import embedding, normalize, pad
+from torch.nn.functional import normalize, pad
 
+from scmc_models.attention.search import likest, products
+from scmc_models.factorization.inner import fold_into
 from scmc_models.factorization.mf import MatrixFactorization
 from scmc_models.factorization.priors import LearnedPrior
-from scmc_models.shared.distribution import LevelDistribution
+from scmc_models.shared.distribution import LevelDistribution, log_count
 from scmc_models.shared.fold_in import Change
 from scmc_models.shared.sparse import SparseRows
 from scmc_models.shared.tables import Tables, padded
@@ -25,8 +28,10 @@ __all__ = [
 ]
 
 MAX_CANDIDATES = 512
-"""Ratings kept for a user or an item. A fixed sample stands for more, which bounds a query."""
+"""Ratings kept for a user or an item. A fixed sample stands for more, which bounds a query's
+time. The number is a judgement."""
 TOKEN_SIZE = 12
+"""The eight traits of `_compare`, and four that come from the neighbour's rating."""
 DISTANCES = slice(3, 5)
 """A token's log distances in taste and in side information."""
 SIGNALS = slice(10, 12)
@@ -34,12 +39,16 @@ SIGNALS = slice(10, 12)
 N_SCALARS = 4
 """The numbers that end a description."""
 MAX_RESIDUAL = 20
+"""In typical errors. A judgement, which keeps an outlier from swamping the network."""
 FADE = 0.05
-"""A neighbour this much nearer than the first one left out has its full weight."""
-CHUNK = 1024
-"""Entries to read at once."""
-GATHERED_CELLS = 1 << 19
-"""Numbers gathered at once, which should stay in the processor's cache."""
+"""A neighbour this much nearer than the first one left out has its full weight. A judgement:
+far above rounding, and small beside the range of a likeness."""
+MIN_TASTE = 1e-4
+"""A direction with a smaller share of the tastes' variance changes no cosine that matters."""
+ALIGNMENT = 16
+"""Descriptions are padded to whole vector registers, which makes a product a fifth faster."""
+CHUNK = 2048
+"""Entries to read at once on the CPU, a memory budget of about 20 MiB."""
 
 
 class Reading(NamedTuple):
@@ -74,14 +83,29 @@ def _sample(ratings: SparseRows) -> tuple[Tensor, Tensor]:
     return offsets, ratings.offsets[rows] + ranks * counts[rows] // kept[rows]
 
 
-def _likeness(queries: Tensor, keys: Tensor, candidates: Tensor) -> Tensor:
-    """`[n, c]` summed cosines of `[n, size]` descriptions with their `[n, c]` candidates' keys."""
-    queries = pad(queries[:, :-N_SCALARS], (0, N_SCALARS))
-    if len(keys) <= 4 * candidates.shape[1]:  # then a product with all is faster than gathering
-        return (queries @ keys.T).gather(1, candidates)
-    size = max(1, GATHERED_CELLS // (candidates.shape[1] * keys.shape[1]))
-    blocks = zip(queries[:, None].split(size), candidates.split(size), strict=True)
-    return torch.cat([query @ embedding(some, keys).mT for query, some in blocks])[:, 0]
+def _metric(vectors: Tensor, prior: LearnedPrior) -> Tensor:
+    """`Members.metric` for one side's `[n, 1 + rank]` vectors, without the factors that faded."""
+    # The gram matrix's first row is the mean of the other side's factors.
+    gram = prior.gram.double()
+    variances, axes = torch.linalg.eigh(gram[1:, 1:] - gram[0, 1:].outer(gram[0, 1:]))
+    metric = axes * variances.clamp(min=0).sqrt()
+    taste = vectors[:, 1:].double() @ metric
+    strengths, turn = torch.linalg.eigh(taste.T @ taste)
+    metric = metric @ turn[:, strengths > MIN_TASTE * strengths.sum()]
+    size = metric.shape[1] + prior.activity.loadings.shape[1] + prior.components.shape[1]
+    return pad(metric, (0, -(size + N_SCALARS) % ALIGNMENT))
+
+
+def _emphasis(keys: Tensor, cuts: tuple[int, ...]) -> Tensor:
+    """`[size]` weights under which chance gives each view's cosine the same spread.
+
+    In d dimensions that spread is 1 / √d. Unweighted, a view with few dimensions would fill the
+    neighbourhood with chance likenesses. The three weights add up to at most 3.
+    """
+    grams = [keys[:, a:b].T @ keys[:, a:b] for a, b in pairwise(cuts)]
+    roots = torch.stack([gram.trace() / gram.norm().clamp(min=1) for gram in grams])
+    weights = 3 * roots / roots.sum().clamp(min=1)
+    return pad(weights.repeat_interleave(torch.tensor(cuts).diff()), (0, N_SCALARS))
 
 
 class Members(Tables):
@@ -94,7 +118,9 @@ class Members(Tables):
     Attributes:
         keys: `[n, size]` descriptions, as others see them.
         queries: The same after an update, which changes how a member sees but not how it is seen.
-        metric: `[rank, rank]`, which makes the distance of factors that of their predictions.
+        metric: `[rank, taste]`, which makes the distance of factors that of their predictions.
+        emphasis: `[size]`, the weight of each coordinate in a likeness. A file of format 2 has
+            none, and weighs the three cosines alike.
         profiles: `[n, profile]`, from `LevelDistribution.profiles`.
         offsets: `[n + 1]`, where each member's ratings start.
         others: `[kept]`, the other side's index for each rating.
@@ -105,6 +131,7 @@ class Members(Tables):
     keys: Tensor
     queries: Tensor | None
     metric: Tensor
+    emphasis: Tensor | None
     profiles: Tensor
     offsets: Tensor
     others: Tensor
@@ -112,9 +139,8 @@ class Members(Tables):
     slots: Tensor
 
     def __init__(self) -> None:
-        super().__init__(
-            "keys", "queries", "metric", "profiles", "offsets", "others", "ratings", "slots"
-        )
+        descriptions = "keys", "queries", "metric", "emphasis", "profiles"
+        super().__init__(*descriptions, "offsets", "others", "ratings", "slots")
 
     def describe(
         self, vectors: Tensor, ratings: SparseRows, prior: LearnedPrior, index: Tensor
@@ -125,7 +151,7 @@ class Members(Tables):
         components = prior.components[index].to(vectors)
         views = [normalize(view, dim=1, eps=1e-6) for view in (taste, activity[:, 1:], components)]
         lengths = [view.norm(dim=1) for view in (taste, components)]
-        popularity = ratings.counts.float().log1p() / 2 - 2
+        popularity = log_count(ratings.counts)
         return torch.cat([*views, torch.stack([*lengths, vectors[:, 0], popularity], 1)], 1)
 
     def keep(self, offsets: Tensor, others: Tensor, ratings: Tensor) -> None:
@@ -155,20 +181,16 @@ class Neighbourhood(nn.Module):
     def fill(self, matrix: tuple[SparseRows, SparseRows], levels: LevelDistribution) -> None:
         """Take the standardised ratings, by user and by item. All must be on the CPU."""
         for axis, (members, prior) in enumerate(self.sides()):
-            # The gram matrix's first row is the mean of the other side's factors.
-            gram = prior.gram.double()
-            variances, axes = torch.linalg.eigh(gram[1:, 1:] - gram[0, 1:].outer(gram[0, 1:]))
-            members.store(metric=axes * variances.clamp(min=0).sqrt())
+            members.store(metric=_metric(self.factorization.vectors()[axis], prior))
             ratings = matrix[axis]
             keys, profiles, kept = self._digest(axis, torch.arange(len(ratings)), ratings, levels)
             members.store(keys=keys, profiles=profiles)
+            members.store(emphasis=_emphasis(keys, self._cuts(members)))
             members.keep(*kept)
 
     def update(self, changes: tuple[Change, Change], levels: LevelDistribution) -> None:
         """Fold the changes in. What the unchanged read, about themselves and others, stays."""
-        self.factorization.n_users, self.factorization.n_items = (c.size for c in changes)
-        self.factorization.apply_changes(*changes)
-        self.factorization.requires_grad_(False)
+        fold_into(self.factorization, *changes)
         for axis, (members, _) in enumerate(self.sides()):
             size, chosen, ratings, _ = changes[axis]
             if not len(chosen):
@@ -214,9 +236,11 @@ class Neighbourhood(nn.Module):
         scores = self.factorization.score(rows, cols)
         by_user = self._nearest(self.users, rows, self.items, cols, scores, unit)
         by_item = self._nearest(self.items, cols, self.users, rows, scores, unit)
-        tokens, presence = (torch.stack(pair, 1) for pair in zip(by_user, by_item, strict=True))
+        # Stored trait by trait, since arithmetic along a short last axis is several times slower.
+        tokens = torch.stack([*by_user[0], *by_item[0]]).unflatten(0, (2, TOKEN_SIZE))
+        presence = torch.stack([by_user[1], by_item[1]], 1)
         profiles = torch.stack([self.users.profiles[rows], self.items.profiles[cols]], 1)
-        return Reading(scores, tokens, presence, profiles)
+        return Reading(scores, tokens.permute(2, 0, 3, 1), presence, profiles)
 
     def _nearest(
         self,
@@ -226,39 +250,48 @@ class Neighbourhood(nn.Module):
         peer: Tensor,
         scores: Tensor,
         unit: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """The tokens and presence of each owner's ratings of the peers most like `peer`."""
-        slots = owners.slots
-        if len(slots) <= self.n_neighbours:
-            slots = torch.arange(self.n_neighbours + 1, device=slots.device)
-        entries = owners.offsets[owner, None] + slots
-        absent = entries >= owners.offsets[owner + 1, None]
-        entries = entries.masked_fill_(absent, 0)
-        candidates = gather(owners.others, entries).long()
-        absent |= candidates == peer[:, None]  # an entry never sees its own rating
-        query = (peers.keys if peers.queries is None else peers.queries)[peer]
-        likeness = _likeness(query, peers.keys, candidates).masked_fill_(absent, -4)
-        likeness, best = likeness.topk(self.n_neighbours + 1)
+    ) -> tuple[list[Tensor], Tensor]:
+        """The traits and presence of each owner's ratings of the peers most like `peer`.
+
+        Each is `[n, neighbours]`, and a neighbour's `TOKEN_SIZE` traits make its token.
+        """
+        query = gather(peers.keys if peers.queries is None else peers.queries, peer)
+        views = pad(query[:, :-N_SCALARS], (0, N_SCALARS))
+        likeness, entries = likest(
+            views if peers.emphasis is None else views * peers.emphasis,
+            peers.keys,
+            owners.others,
+            spans=gather(owners.offsets.unfold(0, 2, 1), owner),
+            barred=peer,  # an entry never sees its own rating
+            count=self.n_neighbours + 1,
+            widest=len(owners.slots),
+        )
         # Fading out at the cut keeps the prediction continuous, so rounding cannot make it jump.
         presence = ((likeness[:, :-1] - likeness[:, -1:]) / FADE).clamp_(max=1)
-        best = best[:, :-1]
-        keys = embedding(candidates.gather(1, best), peers.keys)
-        rating, residual = embedding(entries.gather(1, best), owners.ratings).unbind(2)
+        entries = entries[:, :-1].contiguous()
+        rating, residual = gather(owners.ratings, entries).unbind(2)
         residual = (residual / unit).clamp_(-MAX_RESIDUAL, MAX_RESIDUAL)
-        signals = torch.stack([rating, residual.abs(), rating - scores[:, None], residual], 2)
-        return torch.cat(
-            [self._compare(query[:, None], keys, len(peers.metric)), signals], 2
-        ), presence
+        signals = rating, residual.abs(), rating - scores[:, None], residual
+        neighbours = gather(owners.others, entries).long()
+        return [*self._compare(query, peers, neighbours), *signals], presence
 
-    def _compare(self, query: Tensor, keys: Tensor, rank: int) -> Tensor:
-        """`[n, neighbours, 8]`: three cosines, two log distances, and the neighbour's traits."""
-        n_activity = self.factorization.pattern_rank
-        n_components = keys.shape[2] - rank - n_activity - N_SCALARS
-        *views, _ = (keys * query).split([rank, n_activity, n_components, N_SCALARS], 2)
-        cosines = torch.stack([view.sum(2) for view in views], 2)
-        lengths, bias, popularity = keys[..., -N_SCALARS:].split([2, 1, 1], 2)
-        own_lengths, own_bias, _ = query[..., -N_SCALARS:].split([2, 1, 1], 2)
-        turned = (1 - cosines[..., ::2]).clamp_(min=0)
+    def _cuts(self, members: Members) -> tuple[int, ...]:
+        """Where each of the three views starts in a description, and where the last one ends."""
+        n_taste = members.metric.shape[1]
+        n_activity = self.factorization.user_prior.activity.loadings.shape[1]
+        return 0, n_taste, n_taste + n_activity, members.keys.shape[1] - N_SCALARS
+
+    def _compare(self, query: Tensor, peers: Members, neighbours: Tensor) -> list[Tensor]:
+        """Eight traits: three cosines, two log distances, and three of the neighbour's own."""
+        size, cuts = query.shape[1], self._cuts(peers)
+        views = torch.cat([pad(query[:, a:b], (a, size - b)) for a, b in pairwise(cuts)])
+        cosines = products(views, peers.keys, neighbours.repeat(3, 1)).view(3, *neighbours.shape)
+        last = torch.arange(size - N_SCALARS, size, device=query.device)[:, None, None]
+        scalars = gather(peers.keys.flatten(), size * neighbours + last)
+        lengths, bias, popularity = scalars.split([2, 1, 1])
+        own_lengths, own_bias, _ = query.T[-N_SCALARS:, :, None].split([2, 1, 1])
+        turned = (1 - cosines[::2]).clamp_(min=0)
         squares = (lengths - own_lengths).square() + 2 * lengths * own_lengths * turned
+        # Both numbers only bring the logs near the range of the other traits.
         distances = (squares + 0.003).log() / 2 + 0.5
-        return torch.cat([2 * cosines, distances, bias - own_bias, popularity, lengths[..., :1]], 2)
+        return [*(2 * cosines), *distances, *(bias - own_bias), *popularity, lengths[0]]

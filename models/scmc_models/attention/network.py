@@ -12,11 +12,13 @@ from scmc_models.shared.schedule import drop_out
 __all__ = ["AttentionNetwork"]
 
 N_VALUES = 6
-"""Learned values that a head averages, beside the neighbours' ratings and residuals."""
+"""Learned values that a head averages, beside the ratings and residuals. A judgement."""
 SUMMARY_SIZE = 1 + 2 * N_STATISTICS
 """The factorization's prediction, and the statistics of the user and of the item."""
 FEATURE_SIZE = 16
+"""Units that read the features of the user, and of the item. A judgement."""
 MAX_LOGIT = 30
+"""Keeps a sum of exponentials far below the largest float32."""
 
 
 class _Pooling(nn.Module):
@@ -39,14 +41,20 @@ class _Pooling(nn.Module):
 
     def forward(self, tokens: Tensor, presence: Tensor, summary: Tensor) -> Tensor:
         """`[n, heads * (N_VALUES + 3)]`: each head's averages, and its log total weight."""
-        hidden = (self.from_token(tokens) + self.from_summary(summary)[:, None]).relu_()
-        logits, values = self.output(hidden).split([self.heads, N_VALUES], 2)
-        logits = logits - tokens[..., DISTANCES] @ self.sharpness
-        weights = logits.float().clamp(max=MAX_LOGIT).exp() * presence[..., None]
-        total = 1 + weights.sum(1)
-        values = torch.cat([values, tokens[..., SIGNALS]], 2)
-        averages = (weights / total[:, None]).mT.to(values) @ values
-        return torch.cat([averages.flatten(1), total.log() / 2], 1).to(tokens)
+        n, n_neighbours = presence.shape
+        # With the neighbours along the last axis, every step below is vectorised.
+        traits = tokens.flatten(0, 1).T
+        context = self.from_summary(summary) + self.from_token.bias
+        hidden = (self.from_token.weight @ traits).unflatten(1, (n, n_neighbours))
+        hidden = (hidden + context.T.contiguous()[..., None]).relu_().flatten(1)
+        outputs = torch.addmm(self.output.bias[:, None], self.output.weight, hidden)
+        logits, values = outputs.split([self.heads, N_VALUES])
+        logits = (logits - self.sharpness.T @ traits[DISTANCES]).unflatten(1, (n, n_neighbours))
+        weights = logits.float().clamp(max=MAX_LOGIT).exp() * presence
+        total = 1 + weights.sum(2, keepdim=True)
+        values = torch.cat([values, traits[SIGNALS]]).unflatten(1, (n, n_neighbours))
+        averages = (weights / total).to(values).transpose(0, 1) @ values.permute(1, 2, 0)
+        return torch.cat([averages.flatten(1), total[..., 0].T.log() / 2], 1).to(tokens)
 
 
 class AttentionNetwork(nn.Module):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
 from scmc_models.neural.embeddings import BayesianWeights, Embeddings
-from scmc_models.neural.pretraining import impute_activity, pretrain
+from scmc_models.neural.pretraining import Start, impute_activity
 from scmc_models.neural.tower import quiet_output
 from scmc_models.neural.variational_training import MAX_WIDTH, VariationalCompleter, biased_factors
 from scmc_models.shared.base import check_number, check_size
@@ -17,11 +17,13 @@ from scmc_models.shared.fold_in import Change
 from scmc_models.shared.schedule import MAX_DEPTH
 from scmc_models.shared.sparse import SparseRows
 from scmc_models.shared.tables import Shapes, padded, reserve_tables
+from scmc_torch._internal import add_at, gather
 from scmc_torch.data import Ratings, entry_keys, find_keys
 
 __all__ = ["Autoencoder"]
 
 CODE_RIDGE = 10.0
+"""Of the regression of codes on activity in an update. A judgement: the weight of ten items."""
 
 Entries = tuple[Tensor, Tensor]
 """`(rows, cols)`, each `[n]`."""
@@ -99,7 +101,9 @@ class Autoencoder(VariationalCompleter):
 
         s_j = Σ_{i rated j} (rating_ij - u_i0) · [1, u_i1, u_i2, …],
         v_j = encoder(s_j, count of j, activity of j),
-        score_ij = u_i0 + v_j0 + Σₖ₌₁ u_ik v_jk.
+        network_ij = u_i0 + v_j0 + Σₖ₌₁ u_ik v_jk.
+
+    The prediction is a `Blend` of this and `mf`.
 
     A training batch is hidden from the input and reconstructed from the rest, so the network never
     learns to copy. Predictions read the codes v from a cache, which is renewed when the weights or
@@ -144,7 +148,7 @@ class Autoencoder(VariationalCompleter):
         encoder_penalty: float = 4.0,
         shapes: Shapes = None,
     ) -> None:
-        super().__init__(n_users, n_items, epochs, learning_rate, regularization)
+        super().__init__(n_users, n_items, epochs, learning_rate, regularization, shapes)
         self.save_hyperparameters()
         self.rank = check_size(rank, "rank", MAX_WIDTH)
         self.activity_rank = check_size(activity_rank, "activity_rank", MAX_WIDTH)
@@ -164,13 +168,11 @@ class Autoencoder(VariationalCompleter):
     def learned_sides(self) -> tuple[Embeddings, ...]:
         return (self.users,)
 
-    def prepare(self, ratings: Ratings) -> None:
-        started = self.started
-        super().prepare(ratings)
-        if not started:
+    def _begin(self, ratings: Ratings, start: Start | None) -> None:
+        if start is not None:
             users, items = self.learn_activity(ratings)
             users = impute_activity(users, ratings.user_counts, None)
-            self.warm_start(pretrain(ratings, self.rank), [users])
+            self.warm_start(start, [users])
             self.encoder.activity.copy_(impute_activity(items, ratings.item_counts, None))
         self.read(ratings)
 
@@ -205,7 +207,7 @@ class Autoencoder(VariationalCompleter):
             rows, cols = hidden
             at, present = find_keys(columns.keys, entry_keys(rows, cols, self.n_users))
             left_out = at[present]
-            counts = counts.index_add(0, cols, present.to(counts), alpha=-1)
+            counts = add_at(counts.clone(), cols, -present.to(counts))
         sums = _pool(columns.ratings, users, left_out).index_select(0, items)
         return self.encoder(sums, counts[items], items, prior)
 
@@ -214,7 +216,7 @@ class Autoencoder(VariationalCompleter):
         self._encoded = None  # the weights are about to move, perhaps without a new version
         items, places = batch[1].unique(return_inverse=True)
         codes = self._encode(items, users, prior, batch)
-        return users.index_select(0, batch[0]), codes.index_select(0, places)
+        return gather(users, batch[0]), gather(codes, places)
 
     def _versions(self) -> list[int]:
         return [weight._version for weight in self.parameters()]
@@ -248,7 +250,7 @@ class Autoencoder(VariationalCompleter):
     def predict_factors(self) -> tuple[Tensor, Tensor]:
         """`[n_users, d]` and `[n_items, d]` factors whose product is the unclipped prediction."""
         self._refresh()
-        return self.factors_in_units(*biased_factors(self.users(), self.codes))
+        return self.factors_in_units(*self.blend.factors(*biased_factors(self.users(), self.codes)))
 
     def apply_changes(self, users: Change, items: Change) -> None:
         # Without an input the codes stand, so those of the other items cannot move.
@@ -273,7 +275,7 @@ class Autoencoder(VariationalCompleter):
         return means, variances
 
     def move_items(self, index: Tensor, steps: Tensor) -> None:
-        self.codes.index_add_(0, index, steps)
+        add_at(self.codes, index, steps)
 
     def _save_to_state_dict(self, *args: Any, **keywords: Any) -> None:
         self._refresh()

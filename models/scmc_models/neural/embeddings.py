@@ -8,15 +8,18 @@ from scmc_models.shared.features import EncodedFeatures
 from scmc_models.shared.fold_in import Change
 from scmc_models.shared.sparse import sparse_product
 from scmc_models.shared.tables import padded
+from scmc_torch._internal import add_at, gather
 
 __all__ = ["BayesianWeights", "Embeddings"]
 
 # Deviations are stored divided by this, so that one learning rate moves them as fast as the
-# weights, which many more ratings pull on. Saved models depend on it.
+# weights, which many more ratings pull on. A judgement, on which saved models depend.
 DEVIATION_UNIT = 3.0
 # With at most this many slots for each filled one, a dense product has the faster gradient.
+# The number is a judgement, and bounds that product's memory too.
 DENSE_RATIO = 16
 # Factors that a start leaves empty keep this much noise, from which features can grow them.
+# The number is a judgement.
 MIN_SCALE = 0.2
 
 
@@ -116,7 +119,7 @@ class Embeddings(nn.Module):
         """Posterior means: `[len(index), size]`, or `[n, size]` for all."""
 
         def pick(table: Tensor) -> Tensor:
-            return table if index is None else table.index_select(0, index)
+            return table if index is None else gather(table, index)
 
         vectors = torch.addcmul(self.offset, pick(self.deviations), self._unit())
         vectors = vectors + pick(self.activity) @ self.from_activity.mean
@@ -127,7 +130,7 @@ class Embeddings(nn.Module):
 
     def lookup(self, index: Tensor) -> Tensor:
         """The same as calling with `index`, but never more work than building every vector once."""
-        return self().index_select(0, index) if len(index) > len(self.counts) else self(index)
+        return gather(self(), index) if len(index) > len(self.counts) else self(index)
 
     def sample(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """A draw of all `[n, size]` vectors, and the KL divergence from the prior."""
@@ -151,7 +154,7 @@ class Embeddings(nn.Module):
     @torch.no_grad()
     def move(self, index: Tensor, steps: Tensor) -> None:
         """Add `[len(index), size]` steps to the vectors. Those of a repeated index are summed."""
-        self.deviations.index_add_(0, index, steps / self._unit())
+        add_at(self.deviations, index, steps / self._unit())
 
     def admit(self, change: Change, activity: Tensor) -> None:
         """Grow the tables, and put the changed ids at their priors, given their new activity."""
@@ -186,7 +189,9 @@ class Embeddings(nn.Module):
 def _bag(matrix: Tensor, slots: Tensor, weights: Tensor) -> Tensor:
     """The product of padded sparse rows with `matrix`."""
     if len(matrix) <= DENSE_RATIO * slots.shape[1]:
-        rows = weights.new_zeros(len(slots), len(matrix)).scatter_add_(1, slots.long(), weights)
-        return rows @ matrix
+        starts = torch.arange(len(slots), device=slots.device)[:, None] * len(matrix)
+        cells = weights.new_zeros(len(slots) * len(matrix))
+        add_at(cells, (starts + slots).flatten(), weights.flatten())
+        return cells.view(len(slots), len(matrix)) @ matrix
     offsets = torch.arange(len(slots) + 1, device=slots.device) * slots.shape[1]
     return sparse_product(offsets.to(slots.dtype), slots.flatten(), weights.flatten(), matrix)

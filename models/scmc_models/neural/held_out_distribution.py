@@ -10,12 +10,17 @@ from scmc_torch._internal import generator
 __all__ = ["MIN_EXAMPLES", "DistributionHead"]
 
 MIN_EXAMPLES = 30
+"""A judgement: from fewer, even the size of the errors is unsure by more than an eighth."""
 MAX_EXAMPLES = 10_000
+"""A budget of time, which leaves about ten examples for each weight."""
 N_INPUTS = 2 + 2 * N_STATISTICS
+"""A constant, the score, and the statistics of the user and of the item."""
 HIDDEN = 12
+"""A judgement, kept small because the validation slice is."""
 PRIOR_PRECISION = 30.0
-"""Of the weights. With few examples the distribution stays near a plain one round the score."""
+"""Of the weights. A judgement: with few examples the distribution stays near a plain one."""
 ITERATIONS = 40
+"""Of L-BFGS. A budget of time."""
 
 
 class DistributionHead(Tables):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from scmc_models.neural.embeddings import Embeddings
-from scmc_models.neural.pretraining import explain, impute_activity, pretrain
+from scmc_models.neural.pretraining import Start, explain, impute_activity
 from scmc_models.neural.tower import Tower, check_layers, quiet_output
 from scmc_models.neural.variational_training import (
     MAX_WIDTH,
@@ -21,7 +21,7 @@ from scmc_models.shared.base import check_number, check_size
 from scmc_models.shared.components import narrowed
 from scmc_models.shared.features import EncodedFeatures, encode_features
 from scmc_models.shared.tables import Shapes, reserve_tables
-from scmc_torch._internal import quote
+from scmc_torch._internal import block_size, gather, quote
 from scmc_torch.data import Ratings
 from scmc_torch.errors import InputError
 
@@ -29,11 +29,16 @@ __all__ = ["NCF"]
 
 SIDES = ("users", "items")
 LAYERS = (64, 32)
+"""The tower's default widths. A judgement, which halves them as NeuMF does."""
 TOWER_RATE = 3
 """The tower's learning rate, in multiples of that of the vectors, which start nearly trained."""
 TOWER_DECAY = 0.2
+"""The tower has no prior, so its weights decay. This and its rate are judgements."""
 ANCHOR_ITEMS = 32
 ANCHOR_USERS = 128
+"""The tower's low-rank fit has a column for each anchor item, and four equations for each."""
+PAIRS_AT_ONCE = 1 << 13
+"""That pass through the tower for that fit. A memory budget for the CPU, of about 10 MiB."""
 
 
 class NCF(VariationalCompleter):
@@ -43,8 +48,9 @@ class NCF(VariationalCompleter):
     its id, its features and who rated what (see `Embeddings`). With u and v for the factorization,
     and p and q for the tower,
 
-        s = u₀ + v₀ + Σₖ₌₁ uₖ vₖ,    score = s + MLP([p, q, p ⊙ q, s]).
+        s = u₀ + v₀ + Σₖ₌₁ uₖ vₖ,    network = s + MLP([p, q, p ⊙ q, s]).
 
+    The prediction is a `Blend` of this and `mf`.
     Features are read from `ratings.user_features` and `ratings.item_features`, if there are any.
 
     Args:
@@ -90,7 +96,7 @@ class NCF(VariationalCompleter):
         encoding: Mapping[str, Any] | None = None,
         shapes: Shapes = None,
     ) -> None:
-        super().__init__(n_users, n_items, epochs, learning_rate, regularization)
+        super().__init__(n_users, n_items, epochs, learning_rate, regularization, shapes)
         self.save_hyperparameters()
         self.rank = check_size(rank, "rank", MAX_WIDTH)
         self.activity_rank = check_size(activity_rank, "activity_rank", MAX_WIDTH)
@@ -116,16 +122,13 @@ class NCF(VariationalCompleter):
     def learned_sides(self) -> tuple[Embeddings, ...]:
         return self.users, self.items
 
-    def prepare(self, ratings: Ratings) -> None:
-        started = self.started
-        super().prepare(ratings)
+    def _begin(self, ratings: Ratings, start: Start | None) -> None:
         frames = ratings.user_features, ratings.item_features
         tables = [None if frame is None else narrowed(encode_features(frame)) for frame in frames]
         self._take_features(tables)
-        if not started:
+        if start is not None:
             counts = ratings.user_counts, ratings.item_counts
             known = map(impute_activity, self.learn_activity(ratings), counts, tables)
-            start = pretrain(ratings, self.rank)
             start = start._replace(users=self._both(start.users), items=self._both(start.items))
             # Features get first claim on the vectors, which they would be slow to win from the ids.
             for side, own, table in zip(self.learned_sides(), start[:2], tables, strict=True):
@@ -157,7 +160,7 @@ class NCF(VariationalCompleter):
         users, user_divergence = self.users.sample(generator)
         items, item_divergence = self.items.sample(generator)
         divergence = user_divergence + item_divergence
-        return users.index_select(0, rows), items.index_select(0, cols), divergence
+        return gather(users, rows), gather(items, cols), divergence
 
     def combine(self, users: Tensor, items: Tensor) -> Tensor:
         return self.sample_scores(users, items, None)
@@ -201,13 +204,18 @@ class NCF(VariationalCompleter):
 
         anchor_users = users[:: math.ceil(len(users) / ANCHOR_USERS)]
         anchor_items = items[:: math.ceil(len(items) / ANCHOR_ITEMS)]
-        by_user = torch.cat([tower_outputs(some, anchor_items) for some in users.split(1024)])
-        by_item = torch.cat([tower_outputs(anchor_users, some) for some in items.split(256)], 1)
+        pairs = block_size(PAIRS_AT_ONCE, users.device)
+        some_users, some_items = (
+            users.split(pairs // ANCHOR_ITEMS),
+            items.split(pairs // ANCHOR_USERS),
+        )
+        by_user = torch.cat([tower_outputs(some, anchor_items) for some in some_users])
+        by_item = torch.cat([tower_outputs(anchor_users, some) for some in some_items], 1)
         inverse = torch.linalg.pinv(tower_outputs(anchor_users, anchor_items).cpu(), rtol=2e-3)
         left, right = biased_factors(users[:, :size], items[:, :size])
         left = torch.cat([left, by_user], 1)
         right = torch.cat([right, (inverse.to(by_item) @ by_item).T], 1)
-        return self.factors_in_units(left, right)
+        return self.factors_in_units(*self.blend.factors(left, right))
 
 
 def _table_size(encoding: Any, side: str) -> tuple[int, int]:

@@ -12,20 +12,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from scmc_models.factorization.mf import MatrixFactorization, choose_rank
+from scmc_models.factorization.mf import MatrixFactorization
 from scmc_models.shared.activity import steady_signs
 from scmc_models.shared.features import EncodedFeatures
-from scmc_torch.data import Ratings
 
-__all__ = ["Start", "explain", "impute_activity", "pretrain"]
+__all__ = ["Start", "explain", "impute_activity", "start_from"]
 
 Array = NDArray[np.float32]
 
-SWEEPS = 10
-MIN_PRETRAINED_RANK = 16
-"""A sweep costs the square of the rank, so more are fitted only if the data can support them."""
 RIDGE = 10.0
+"""A judgement: a label's effect counts for half once this many ids share it."""
 RIDGE_STEPS = 25
+"""Of conjugate gradients. A judgement, since a start needs no exact solution."""
 
 
 class Start(NamedTuple):
@@ -37,18 +35,12 @@ class Start(NamedTuple):
 
 
 @torch.no_grad()
-def pretrain(ratings: Ratings, rank: int) -> Start:
-    """A few closed-form sweeps of `mf`, with its factors turned to their principal axes.
+def start_from(model: MatrixFactorization, rank: int) -> Start:
+    """The biases of a fitted `mf` on the CPU, and its `rank` leading principal axes.
 
     From a random or a spectral start, the learned priors of sparse data shrink to zero before any
     structure is found, and training then never leaves the mean.
     """
-    supported = max(choose_rank(ratings), MIN_PRETRAINED_RANK)
-    model = MatrixFactorization(*ratings.shape, rank=min(rank, supported))
-    model.prepare(ratings)
-    problem = model.start(ratings, torch.device("cpu"))
-    for _ in range(SWEEPS):
-        noise = model.sweep(problem)
     users, items = (vectors.double() for vectors in model.vectors())
     # The priors are diagonal, so each factor should be all signal or all noise.
     left, user_triangle = torch.linalg.qr(users[:, 1:])
@@ -59,7 +51,7 @@ def pretrain(ratings: Ratings, rank: int) -> Start:
     balance = (len(users) / len(items)) ** 0.25
     users = torch.cat([users[:, :1], left * size * balance], dim=1)
     items = torch.cat([items[:, :1], right * size / balance], dim=1)
-    return Start(_widen(users, 1 + rank), _widen(items, 1 + rank), noise)
+    return Start(_widen(users, 1 + rank), _widen(items, 1 + rank), float(model.item_prior.noise))
 
 
 def _widen(table: Tensor, width: int) -> Tensor:

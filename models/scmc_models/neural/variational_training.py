@@ -7,16 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from scmc_models.factorization.inner import Factorizer, fold_into
+from scmc_models.neural.blend import Blend
 from scmc_models.neural.embeddings import Embeddings
 from scmc_models.neural.held_out_distribution import MIN_EXAMPLES, DistributionHead
-from scmc_models.neural.pretraining import Start
+from scmc_models.neural.pretraining import Start, start_from
 from scmc_models.shared.activity import Activity, fit_activity
 from scmc_models.shared.base import Batch, check_number
 from scmc_models.shared.fold_in import Change, Updatable
 from scmc_models.shared.schedule import MAX_WIDTH, ScheduledCompleter
 from scmc_models.shared.sparse import SparseRows, both_sides
-from scmc_models.shared.tables import padded, table_shapes
-from scmc_torch._internal import on_cpu
+from scmc_models.shared.tables import Shapes, padded, table_shapes
+from scmc_torch._internal import add_at, generator, on_cpu
 from scmc_torch.data import Ratings, find_keys
 from scmc_torch.errors import ModelError
 
@@ -24,12 +26,17 @@ __all__ = ["MAX_WIDTH", "VariationalCompleter", "biased_dot", "biased_factors"]
 
 EPOCHS = 12
 MIN_STEPS = 600
-"""Small data has few batches, so by default it gets more epochs."""
+"""Small data has few batches, so by default it gets more epochs. Both lengths are judgements."""
 MIN_START_NOISE = 0.02
-"""Stochastic steps cannot hold an exact fit, so the noise variance starts no lower."""
+"""Stochastic steps cannot hold an exact fit, so the noise variance starts no lower. A judgement."""
+HELD_SHARE = 0.1
+"""Of the ratings, that say when `mf` has swept enough, and are then taken in. A judgement."""
 FOLD_IN_ROUNDS = 4
+"""Gauss–Newton steps in an update. A judgement: without a tower, one side needs only one."""
 CHUNK = 1 << 11
-"""Ratings whose gradients are held at once."""
+"""Ratings whose curvatures are held at once. A memory budget, of about 20 MiB."""
+SCORED_AT_ONCE = 1 << 16
+"""A memory budget, of about 100 MiB in `ncf`."""
 
 
 def biased_dot(users: Tensor, items: Tensor) -> Tensor:
@@ -55,9 +62,11 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         mean((score - rating)²) / 2σ² + log σ + regularization · KL / n
 
     over n standardised ratings. The noise σ and the priors are learned, so there is no penalty to
-    tune. The distribution of a rating is learned afterwards, on the validation slice.
+    tune. The network starts from `mf` and predicts on top of it, with a weight that the validation
+    slice decides (see `Blend`). The distribution of a rating is learned on that slice too.
 
-    A subclass defines `vectors`, `sample_vectors` and `learned_sides`, and may replace `combine`.
+    A subclass defines `vectors`, `sample_vectors`, `learned_sides` and `_begin`. It may replace
+    `combine`.
     """
 
     rank: int
@@ -70,6 +79,7 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         epochs: int | None,
         learning_rate: float,
         regularization: float,
+        shapes: Shapes,
     ) -> None:
         super().__init__(n_users, n_items, epochs, learning_rate)
         self.regularization = check_number(regularization, "regularization")
@@ -77,6 +87,8 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         self.user_activity = Activity()
         self.item_activity = Activity()
         self.head = DistributionHead()
+        self.blend = Blend(self.n_users, self.n_items, shapes)
+        self._factorizer: Factorizer | None = None
 
     def vectors(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
         """The `[n, size]` vectors of the users and of the items, for prediction."""
@@ -103,7 +115,7 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         return self.combine(users, items)
 
     def score(self, rows: Tensor, cols: Tensor) -> Tensor:
-        return self.combine(*self.vectors(rows, cols))
+        return self.blend(rows, cols, self.combine(*self.vectors(rows, cols)))
 
     def get_config(self) -> dict[str, Any]:
         """Keyword arguments that rebuild this model, up to its `state_dict`."""
@@ -114,9 +126,24 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         """Whether the weights come from some ratings, so that more training goes on from them."""
         return bool(self.learned_sides()[0].counts.any())
 
+    @on_cpu()
     def prepare(self, ratings: Ratings) -> None:
+        started = self.started
         super().prepare(ratings)
         self._count(ratings)
+        self._factorizer = Factorizer(self, ratings)
+        held = torch.rand(len(ratings), generator=generator(0, "sweeps")) < HELD_SHARE
+        if held.any() and not held.all():
+            self._factorizer.fit(ratings.subset(~held), ratings.subset(held))
+            factorization = self._factorizer.extend(ratings).model
+        else:
+            factorization = self._factorizer.fit(ratings).model
+        self._begin(ratings, None if started else start_from(factorization, self.rank))
+        self.blend.take(factorization)
+
+    def _begin(self, ratings: Ratings, start: Start | None) -> None:
+        """Take what the network needs of the ratings, and its `start` unless it is trained."""
+        raise NotImplementedError
 
     def learn_activity(self, ratings: Ratings) -> tuple[Tensor, Tensor]:
         """`[n, 1 + activity_rank]` features of who rated what, for the users and for the items."""
@@ -153,15 +180,30 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         misfit = 0.5 * error * (-2 * self.log_noise).exp() + self.log_noise
         return misfit + divergence * (self.regularization / self._n_fitted)
 
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        # So that the logged error is the blend's. `Trainer.validate` must change nothing.
+        if batch_idx == 0 and self.trainer.state.fn == "fit":
+            self._weigh(*batch)
+        super().validation_step(batch, batch_idx)
+
+    @torch.no_grad()
+    def _weigh(self, rows: Tensor, cols: Tensor, values: Tensor) -> None:
+        rows, cols = rows.to(self.device), cols.to(self.device)
+        network = self.combine(*self.vectors(rows, cols))
+        self.blend.weigh(rows, cols, network, self.standardise(values))
+
     @on_cpu()
     def absorb(self, ratings: Ratings) -> None:
-        """Learn the distribution from the ratings that were not fitted, and then take them in."""
+        """Learn the blend and the distribution from the unfitted ratings, and then take them in."""
         super().absorb(ratings)
         fitted, self._fitted_keys = self._fitted_keys, None
-        if fitted is None:
+        factorizer, self._factorizer = self._factorizer, None
+        if fitted is None or factorizer is None:
             return
         _, seen = find_keys(fitted, ratings.keys)
         unseen = ratings.subset(~seen)
+        if len(unseen):
+            self._weigh(unseen.rows, unseen.cols, unseen.values)
         self.head = DistributionHead()
         if len(unseen) >= MIN_EXAMPLES:
             scores = self._scores(unseen.rows, unseen.cols)
@@ -175,6 +217,7 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
             # Counting them first keeps the sum of one id's steps from overshooting.
             self._count(ratings)
             self._kalman_step(unseen)
+            self.blend.take(factorizer.extend(ratings).model)
         self.read(ratings)
         if self.head.filled:
             self._profile(ratings)
@@ -212,7 +255,7 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
     def _scores(self, rows: Tensor, cols: Tensor) -> Tensor:
         """`[n]` float32 scores on the CPU, for any number of entries."""
         device = self.log_noise.device
-        chunks = zip(rows.long().split(32 * CHUNK), cols.long().split(32 * CHUNK), strict=True)
+        chunks = zip(*(part.long().split(SCORED_AT_ONCE) for part in (rows, cols)), strict=True)
         return torch.cat([self.score(r.to(device), c.to(device)).float().cpu() for r, c in chunks])
 
     def _profiles(self, axis: int, index: Tensor, ratings: SparseRows) -> Tensor:
@@ -253,6 +296,8 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
                 self.learned_sides()[0].move(users.chosen, self._step(0, users, *user_prior))
             if len(items.ratings.values):
                 self.move_items(items.chosen, self._step(1, items, *item_prior))
+        if self.blend.filled:
+            fold_into(self.blend.factorization, users, items)
         if self.head.filled:
             for axis, (name, change) in enumerate(zip(("users", "items"), changes, strict=True)):
                 profiles = padded(getattr(self.head, name), change.size)
@@ -292,7 +337,7 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
             for side in other_side:
                 doubt[:, factors] = side.variance(others)[:, factors].float()
             curvature = torch.baddbmm(doubt.diag_embed(), slope[:, :, None], slope[:, None])
-            system.index_add_(0, owners, curvature)
+            add_at(system, owners, curvature)
             errors = (values - scores).float()
-            pull.index_add_(0, owners, slope * errors[:, None] - doubt * vectors[owners])
+            add_at(pull, owners, slope * errors[:, None] - doubt * vectors[owners])
         return torch.linalg.solve(system, pull).to(means)

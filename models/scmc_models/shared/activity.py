@@ -4,15 +4,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from scmc_models.shared.sparse import SparseRows, top_singular
+from scmc_models.shared.sparse import SparseRows, both_sides, top_singular
 from scmc_models.shared.tables import Tables
+from scmc_torch.data import Ratings
 
-__all__ = ["Activity", "fit_activity", "steady_signs"]
+__all__ = ["Activity", "fit_activity", "has_structure", "steady_signs"]
 
 PSEUDO_COUNT = 5
-"""Added to a count of ratings, so that a single rating does not weigh too much."""
+"""Added to a count of ratings, so that a single rating does not weigh too much. A judgement."""
 MIN_SPREAD = 1e-3
 """A direction that varies less than this only holds rounding, and is not blown up."""
+TESTED_RANK = 4
+"""Directions that `has_structure` tries. On MovieLens and MovieTweetings the second shows it."""
+SIGNIFICANT = 4
+"""Standard errors, which chance exceeds in one of those directions about once in 8,000 times."""
 
 
 def steady_signs(vectors: Tensor) -> Tensor:
@@ -79,3 +84,15 @@ def fit_activity(
         # A matrix smaller than the rank has fewer singular vectors.
         side.fit(ratings, pad(others, (0, rank - others.shape[1])) * len(ratings) ** 0.5)
     return sides[0](matrix[0]), sides[1](matrix[1])
+
+
+def has_structure(ratings: Ratings, held: Ratings) -> bool:
+    """Whether who rated what foretells the `held` entries, beyond how busy each user and item is.
+
+    It does if a held entry's user and item tend to lie on the same side of some direction.
+    """
+    matrix = both_sides(ratings, ratings.values.float(), torch.device("cpu"))
+    users, items = fit_activity((Activity(), Activity()), matrix, TESTED_RANK)
+    users, items = users[held.rows, 1:], items[held.cols, 1:]
+    agreement = (users - users.mean(0)) * (items - items.mean(0))
+    return bool((agreement.sum(0) > SIGNIFICANT * agreement.norm(dim=0)).any())

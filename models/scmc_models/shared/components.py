@@ -12,6 +12,7 @@ from scmc_torch._internal import subspace_iteration
 __all__ = ["MAX_COMPONENTS", "extend_by_features", "feature_components", "narrowed"]
 
 MAX_COMPONENTS = 64
+"""A budget: each costs a number for every id. Saved `attention` models depend on it."""
 MIN_STRENGTH = 1e-3
 """A component this much weaker than the first only holds rounding."""
 

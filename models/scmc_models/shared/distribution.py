@@ -10,17 +10,21 @@ from scmc_models.shared.tables import Tables
 from scmc_torch._internal import on_cpu
 from scmc_torch.data import Ratings
 
-__all__ = ["N_OUTPUTS", "N_STATISTICS", "LevelDistribution"]
+__all__ = ["N_OUTPUTS", "N_STATISTICS", "LevelDistribution", "log_count"]
 
+# These sizes and thresholds are judgements, unless they say otherwise. Saved models depend on them.
 N_BINS = 128
 """Levels for ratings that are not on a grid."""
 MAX_BIN_WIDTH = 0.5
 """In typical errors. Coarser bins would widen the regions, so no distribution is offered."""
 MAX_KNOTS = 21
+"""As many as a grid of ratings can have levels."""
 BIN_KNOTS = 12
+"""Places along a continuous scale at which it can be tilted."""
 PILE_RATIO = 3
 """An end bin holds a pile if it has this many times the ratings of the bins next to it."""
 N_COMPONENTS = 3
+"""Enough for a mode with an uneven tail on each side, or for two modes."""
 N_OUTPUTS = 3 * N_COMPONENTS + 2 + MAX_KNOTS
 """What a network supplies: each component's weight, place and width, two gains, and tilts."""
 N_STATISTICS = 4
@@ -28,8 +32,14 @@ N_STATISTICS = 4
 PSEUDO_COUNT = 5
 """How many average ratings are added to a row's own in its profile."""
 MIN_MASS = 1e-7
+"""About the rounding of a difference of float32 chances. It keeps every log finite."""
 TAIL = 100
 """Standard deviations beyond the last level, within which a tail's mass lies."""
+
+
+def log_count(counts: Tensor) -> Tensor:
+    """Numbers of ratings as a network's input, which is near 0 for fifty."""
+    return counts.float().log1p() / 2 - 2
 
 
 def _row_sums(ratings: SparseRows, terms: Tensor) -> Tensor:
@@ -129,7 +139,7 @@ class LevelDistribution(Tables):
         sums = _row_sums(ratings, torch.stack([values, values.square(), relative.square()], 1))
         average = sums.new_tensor([0, 1, 0.7])
         mean, square, misfit = ((sums + PSEUDO_COUNT * average) / (counts + PSEUDO_COUNT)).T
-        statistics = counts[:, 0].log1p() / 2 - 2, mean, (square - mean**2).log(), misfit.log()
+        statistics = log_count(ratings.counts), mean, (square - mean**2).log(), misfit.log()
         levels = self.nearest(values).to(ratings.offsets.dtype)
         given = SparseRows(ratings.offsets, levels, values).sum(self.basis.to(values))
         habits = (given / self.shares.to(values) + PSEUDO_COUNT) / (counts + PSEUDO_COUNT)
@@ -154,4 +164,5 @@ class LevelDistribution(Tables):
 
     def surprise(self, log_probabilities: Tensor, values: Tensor) -> Tensor:
         """The mean of −log P(level) for `[n]` standardised ratings."""
-        return -log_probabilities.gather(1, self.nearest(values)[:, None]).mean()
+        entries = torch.arange(len(values), device=values.device)
+        return -log_probabilities[entries, self.nearest(values)].mean()

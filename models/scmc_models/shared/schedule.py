@@ -15,12 +15,14 @@ __all__ = ["MAX_DEPTH", "MAX_WIDTH", "ScheduledCompleter", "drop_out"]
 
 MAX_WIDTH = 4096
 MAX_DEPTH = 16
+"""Limits on a network's size, far above any default, that catch a slip before it takes memory."""
 MAX_STRETCH = 3
-"""How many times its default length a schedule may grow to."""
+"""How many times its default length a schedule may grow to. A budget of time."""
 LOOK_AHEAD = 3.2
-"""After a gain at step t, the schedule lasts to LOOK_AHEAD · t and the rate holds for half that."""
+"""After a gain at step t, the schedule lasts to LOOK_AHEAD · t and the rate holds for half that.
+Just over 3, so that after a gain in the second epoch the rate holds through the third."""
 FINAL_RATE = 0.02
-"""The share of the learning rate that is left when the schedule ends."""
+"""The share of the learning rate that is left when the schedule ends. A judgement."""
 _NO_GAIN = (0, math.inf)
 """A step, and the validation error there."""
 
