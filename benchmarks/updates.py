@@ -116,10 +116,12 @@ def _served(shape: tuple[int, int], count: int) -> GroupPredictor:
     return load(file)
 
 
-def _one_person(small: GroupPredictor, large: GroupPredictor) -> list[tuple[str, str]]:
+def _one_person(
+    small: GroupPredictor, large: GroupPredictor, n_turns: int
+) -> list[tuple[str, str]]:
     """The CPU time of one newcomer with 30 ratings, and of the first answers after that."""
     times = []
-    for turn in range(7):
+    for turn in range(n_turns):
         for name, predictor in {"small": small, "large": large}.items():
             user = len(predictor.user_ids)
             new = {"user": user, "item": np.arange(1, 31), "rating": np.arange(30) % 5 + 1}
@@ -135,21 +137,21 @@ def _one_person(small: GroupPredictor, large: GroupPredictor) -> list[tuple[str,
     return [
         (
             f"{step}, at {counts} ratings",
-            f"{one * 1e3:.0f} and {two * 1e3:.0f} ms, {two / one:.1f}×",
+            f"{one:.0f} and {two:.0f} ms, {two / one:.1f}×",
         )
-        for step, (one, two) in medians[["small", "large"]].iterrows()
+        for step, (one, two) in (1e3 * medians[["small", "large"]]).iterrows()
     ]
 
 
 def run(quick: bool = False) -> list[tuple[str, str]]:
     if quick:
         rows = _against_refit(simulate(1300, 40, 30_000, seed=0).ratings, 2)
-        served = _served((300, 100), 5000)
-        return rows + unusual.launched_items(2, 200) + _one_person(served, served)
+        served = _served((300, 100), 3000), _served((900, 100), 9000)
+        return rows + unusual.launched_items(2, 200) + _one_person(*served, 2)
     rows = jester.SKIPPED
     if jester.is_here():
         rows = _against_refit(Ratings.from_dense(jester.people(3600, np.random.default_rng(0))), 10)
         rows += _after_other_calls(np.random.default_rng(0))
         rows += unusual.favourites(20, assigned=False) + unusual.favourites(20, assigned=True)
     rows = rows + unusual.false_alarms(20) + unusual.launched_items(20, 200)
-    return rows + _one_person(_served((6040, 3706), 10**6), _served((69_878, 10_677), 10**7))
+    return rows + _one_person(_served((6040, 3706), 10**6), _served((69_878, 10_677), 10**7), 15)
