@@ -247,6 +247,8 @@ def _are_likely(seconds: np.ndarray) -> np.ndarray:
 
 def in_seconds(times: np.ndarray) -> np.ndarray:
     """`[n]` times in seconds, if they are dates in other units. Other numbers stay as they are."""
+    if times.dtype == np.uint32 and times.min() >= _LIKELY[0]:  # as large files give them
+        return times
     dated = times if times.min() > 0 else times[times > 0]  # 0 and -1 stand for no date
     if not len(dated):
         return times

@@ -186,8 +186,10 @@ def _plain_numbers(cells: Cells, decimal: str | None) -> Numbers | None:
         values = np.asarray(cells.texts.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
-    none, gaps = np.zeros(len(values), bool), np.isnan(values)
-    return None if np.isinf(values).any() else Numbers(values, none, gaps, none, decimal or ".")
+    none = np.zeros(len(values), bool)
+    gaps = none if np.isfinite(values).all() else np.isnan(values)
+    has_infinity = gaps is not none and np.isinf(values).any()
+    return None if has_infinity else Numbers(values, none, gaps, none, decimal or ".")
 
 
 def read_numbers(cells: Cells, decimal: str | None, missing: MissingCodes | None = None) -> Numbers:

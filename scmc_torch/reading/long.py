@@ -50,16 +50,17 @@ def _read_columns(
         )
     values = choices.missing.blank_out(numbers.values)
     gaps = np.isnan(values)
-    if gaps.all():
+    n_gaps = int(np.count_nonzero(gaps))
+    if n_gaps == len(gaps):
         raise cells.error(0, f"there are no ratings in the column: check {option('rating')}")
-    if gaps.any():
+    if n_gaps:
         values = values[~gaps]
         columns = {role: column.keep(~gaps) for role, column in columns.items() if role != "rating"}
     users, items = _both_ids(columns["user"], columns["item"])
     times = choices.read_times(columns["time"]) if "time" in columns else None
     record.facts["decimal mark"] = "comma" if numbers.decimal == "," else "point"
-    record.skipped["no rating"] += int(np.count_nonzero(gaps))
-    if numbers.marked.any():
+    record.skipped["no rating"] += n_gaps
+    if n_gaps and numbers.marked.any():
         count = numbers.marked.sum()
         problem = f"skipped {count:,} row(s) like this one, whose rating is marked missing"
         warn(str(cells.error(int(numbers.marked.argmax()), problem)))

@@ -77,12 +77,13 @@ def _read_entries(source: Source, dialect: Dialect, choices: Choices) -> tuple[E
 
 
 def _first_rating(entries: Entries, name: str) -> dict[str, Any]:
-    known = ~np.isnan(entries.values)
-    if not known.any():
+    values = entries.values
+    known = np.flatnonzero(~np.isnan(values if np.isnan(values[:1]).all() else values[:1]))
+    if not len(known):
         raise ReadError(f"{name} has no ratings")
-    first = int(known.argmax())
+    first = known[0]
     user, item = (ids[codes[first]] for ids, codes in (entries.users, entries.items))
-    return {"user": user, "item": item, "rating": float(entries.values[first])}
+    return {"user": user, "item": item, "rating": float(values[first])}
 
 
 def features_for(given: Any, ids: Ids) -> Any:

@@ -319,6 +319,7 @@ def test_distinct_ids_stay_distinct(kind):
     frame["user"] = [make_id(user) for user in frame["user"].tolist()]
     ratings = Ratings.from_frame(frame)
     assert ratings.shape == RATINGS.shape
+    frame["user"] = [getattr(user, "bytes", user) for user in frame["user"].tolist()]  # as in files
     assert read_ratings(io.BytesIO(frame.to_parquet())).user_ids == ratings.user_ids
     fitted(ratings, 1).save(file := io.BytesIO())
     file.seek(0)
