@@ -28,7 +28,7 @@ from scmc_torch.data.times import read_times
 from scmc_torch.data.worded import LIKE_OR_DISLIKE, bare_numbers, likes_as_numbers, matches
 from scmc_torch.errors import InputError, warn
 
-_SAMPLE_ROWS = 3000
+_SAMPLE_ROWS = 3000  # to judge a column by, about as many as of a file
 _USE_FROM_FRAME = "for a row for each rating use Ratings.from_frame"
 
 

@@ -126,6 +126,10 @@ def _all_plain(text: pd.Index) -> bool:
     return all(map(PLAIN_INTEGER.fullmatch, text))
 
 
+def _as_texts(index: pd.Index) -> pd.Index:
+    return index if index.dtype == object else index.astype(str).astype(object)
+
+
 def _hashed(index: pd.Index) -> pd.Index:
     """The index with its hash table filled, which not every pandas does safely among threads."""
     with _hashing:
@@ -185,7 +189,7 @@ class Ids:
 
     @cached_property
     def _by_text(self) -> pd.Index:
-        return _hashed(self.index.astype(str).astype(object))
+        return _hashed(_as_texts(self.index))
 
     @cached_property
     def _position(self) -> Callable[[Any], int]:
@@ -199,7 +203,7 @@ class Ids:
         wanted = as_index(values, self.role)
         if wanted.dtype == self.index.dtype:
             return torch.from_numpy(self._by_value.get_indexer(wanted))
-        return torch.from_numpy(self._by_text.get_indexer(wanted.astype(str).astype(object)))
+        return torch.from_numpy(self._by_text.get_indexer(_as_texts(wanted)))
 
     def locate(self, values: Any) -> Tensor:
         """The position of each id. An unknown one is an error that names it."""
@@ -229,7 +233,7 @@ class Ids:
             return self
         if self.index.dtype != object and (new.dtype != object or _all_plain(new)):
             return Ids(self.index.append(new.astype(np.int64)), self.role)
-        return Ids(self._by_text.append(new.astype(str).astype(object)), self.role)
+        return Ids(np.append(self._by_text, _as_texts(new)), self.role)
 
     def _suggest(self, text: str) -> str:
         if self.index.dtype != object:

@@ -16,7 +16,7 @@ from scmc_torch.errors import InputError
 MISSING = r"(?i:nan?|n/a|n\.a\.|#n/a|<na>|null|none|\\n|[-–—?.])"
 """Texts that programs write for a gap. They need no `missing=`."""
 
-_MOST_OFFERED = 4
+_MOST_OFFERED = 4  # a judgement: more distinct words are remarks, and no codes
 
 
 def _folded(texts: pa.Array) -> pa.Array:

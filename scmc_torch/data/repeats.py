@@ -8,7 +8,7 @@ from scmc_torch.errors import warn
 REPEAT_RULES = ("latest", "earliest", "last", "first", "highest", "lowest", "mean")
 
 _IN_ORDER_GIVEN = {"latest": "last", "earliest": "first"}
-_BLOCK = 2**20
+_BLOCK = 2**20  # entries compared at a time; a memory budget
 
 
 def describe_rule(rule: str, has_times: bool) -> str:

@@ -12,7 +12,7 @@ from scmc_torch.errors import InputError
 Scale = tuple[float, float] | None
 ScaleSetting = Scale | Literal["auto"]
 
-MAX_LEVELS = 21
+MAX_LEVELS = 21  # as in -10 to 10, or 0 to 10 in halves
 _BLOCK = 2**18  # `isin` holds a byte for each pair of a value and a level
 
 

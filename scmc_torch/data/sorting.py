@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 _CACHED = 2**16  # entries whose temporary arrays stay in the cache
-_PER_THREAD = 2**19
+_PER_THREAD = 2**19  # entries; a judgement of how many repay a thread
 
 
 def _sort_packed(

@@ -7,8 +7,8 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-_MOST_ALIKE = 5
-_LONGEST_COMPARED = 200
+_MOST_ALIKE = 5  # a judgement of what a message can hold
+_LONGEST_COMPARED = 200  # characters; a judgement, since comparing is quadratic
 _ACCENT = re.compile("[\u0300-\u036f]")
 
 

@@ -15,7 +15,7 @@ from scmc_torch.errors import InputError, UnknownIdError
 
 __all__ = ["grown_titles", "locate_titles", "titles_in"]
 
-_LISTED = 5
+_LISTED = 5  # a judgement of what a message can hold
 
 
 def titles_in(ratings: Ratings) -> pd.Series | None:

@@ -19,7 +19,7 @@ from scmc_torch.data.ids import as_id
 from scmc_torch.errors import InputError, LimitError, ReadError, warn
 from scmc_torch.reading.source import Source, reason
 
-_EXCEL_ROWS = 2**20
+_EXCEL_ROWS = 2**20  # Excel's own limit
 
 
 class Conversion(NamedTuple):

@@ -14,7 +14,7 @@ from scmc_torch.errors import ReadError
 __all__ = ["RELEASES", "Release", "cache_dir", "fetch", "release_in"]
 
 _URL = "https://files.grouplens.org/datasets/movielens"
-_TIMEOUT = 20
+_TIMEOUT = 20  # seconds of silence from a server; a judgement
 _PAUSES = (0.5, 2.0)  # seconds before the second attempt and before the third
 
 

@@ -18,8 +18,8 @@ SPACES = " "
 
 _PADDING = " \t\n\r\f\v\x00\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
 _HOLE = b"\xff"  # never part of UTF-8, so it can stand in for a quoted cell
-_BLOCK = 2**20
-_JUDGED_LINES = 50
+_BLOCK = 2**20  # bytes cut at a time; a memory budget
+_JUDGED_LINES = 50  # a judgement of how many show a file's habit
 
 
 def trim(cells: pa.Array) -> pa.Array:

@@ -18,7 +18,7 @@ USEFUL_GROUPS = 200
 """Calibration groups below which coverage varies by more than about two points between fits."""
 FEWEST_GROUPS = 9
 """Calibration groups below which a 90% region is unbounded, even with equal weights."""
-_SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 20)
+_SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 20)  # a judgement of which people ask about
 _RANGE = "{least:,} to {most:,}, median {median:,g}"
 _UNEVENNESS = "the busiest tenth has {top_tenth:.0%} of the ratings, Gini {gini:.2f}"
 

@@ -27,7 +27,7 @@ GroupTest = Callable[[list[str]], bool]
 
 _REMARK = rb"[ \t]*(?:```|//|#).*"
 _START = re.compile(rb"(?:" + _REMARK + rb"\n|[ \t]*\n){0,50}" + rb'\s*(?:(\[\s*[\[{])|\{\s*")')
-_SAMPLE_RECORDS = 200
+_SAMPLE_RECORDS = 200  # a judgement of how many show the keys and their types
 _SHAPES = "expected an object on each line or a list of objects, each with the same keys"
 
 

@@ -32,7 +32,7 @@ from scmc_torch.reading.table import Table
 from scmc_torch.reading.wide import MOMENT, grid_questions
 
 Given = Mapping[str, ColumnName]
-_MOST_LONG_COLUMNS = 50
+_MOST_LONG_COLUMNS = 50  # searched for a name or a time; a judgement, to bound the work
 _ABOUT_A_WORK = re.compile("ur[il]$|^(?:author|director|const$|year|runtime|genres?$|isbn)")
 _RATING_SIZED = r"[-+]?(?:\d{1,2}|100)(?:[.,]\d*)?"
 

@@ -22,7 +22,7 @@ from scmc_torch.reading.grid import Grid, matches
 from scmc_torch.reading.regular import regular_columns
 from scmc_torch.reading.table import Record, Table
 
-_DOUBTED_COLUMNS = 20
+_DOUBTED_COLUMNS = 20  # this and the next bound the search for a rival column; a judgement
 _DOUBTED_ROWS = 1000
 
 

@@ -21,10 +21,10 @@ from scmc_torch.reading.grid import SPACES, matches
 from scmc_torch.reading.source import line_offset
 from scmc_torch.reading.table import Table
 
-_BLOCK = 2**22
+_BLOCK = 2**22  # bytes that a thread parses at a time; a memory budget
 _CACHED = 400_000  # bytes whose temporary arrays stay in the cache
-_MAX_WIDTH = 1000
-_MAX_THREADS = 8
+_MAX_WIDTH = 1000  # columns; a judgement that a wider table is no long one
+_MAX_THREADS = 8  # a judgement, since each holds a block
 
 
 def _plainly_quoted(block: bytes, sep: str) -> bool:

@@ -26,7 +26,7 @@ from scmc_torch.errors import InputError, LimitError, ReadError
 
 FileLike: TypeAlias = str | os.PathLike[str] | IO[Any] | pd.DataFrame
 
-_CHUNK = 4 * 2**20
+_CHUNK = 4 * 2**20  # bytes read between checks of the limits; a memory budget
 _MAGIC = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9]1AY&SY",

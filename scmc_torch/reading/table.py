@@ -26,8 +26,8 @@ from scmc_torch.reading.separator import check_separator, describe_separator, gu
 from scmc_torch.reading.source import Source, check_lines, line_offset, naming, quote_line
 
 TOTAL = r"(?i:(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean):?"
-_SAMPLE_BYTES = 2**15
-_TOP_ROWS = 50
+_SAMPLE_BYTES = 2**15  # some hundreds of rows, to decide a layout on; a judgement
+_TOP_ROWS = 50  # a judgement of how much may stand above a header
 _RULE = r"[-=:+_ ]*[-=]+[-=:+_ ]*"
 _REMARK = r"(?s:#.*|```.*|~~~.*|\(\d+ rows?(?: affected)?\))"
 _NO_TABLES = {

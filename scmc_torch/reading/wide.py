@@ -29,7 +29,7 @@ _QUESTION = re.compile(r"(.*?)\s*(?:\[(.+)\]|\((.+)\))", re.DOTALL)
 _REMARKS = re.compile(r"(?i).*(?:comment|remark|note|feedback|suggestion|anything else)")
 _DIGITS = r"[-+]?[\d.,]*"
 _TEXT = "text and no ratings"
-_EDGE_ROWS = 4
+_EDGE_ROWS = 4  # a judgement of how many summaries stand at either end
 
 
 def grid_questions(names: list[str]) -> dict[int, str]:

@@ -215,6 +215,7 @@ def test_ratings_are_matched_by_id(flip_ours, flip_theirs):
 def test_new_ids_go_at_the_end():
     assert Ids([5, 2]).extended(["2", "9", "9", "1"]).tolist() == [5, 2, 9, 1]
     assert Ids([5, 2], "item").extended(["ann", 5]).tolist() == ["5", "2", "ann"]
+    assert Ids([1]).extended(["\udc80"]).tolist() == ["1", "\udc80"]
     assert Ids(["ann", "7"]).extended([7, 8]).tolist() == ["ann", "7", "8"]
 
 
