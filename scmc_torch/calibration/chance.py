@@ -25,9 +25,9 @@ from scmc_torch.rules.laws import LatticeLaw, Law
 
 __all__ = ["NODES", "Axis", "Chance", "Links", "check_rating"]
 
-NODES = (-24.0, 0.0, 2.0, 24.0)
-"""The raw log odds between which a link is linear. The bend at 2, a chance of 0.88, is where bounds
-are decided. The ends lie just past the surest that a law over levels can be."""
+NODES = (-24.0, -2.0, 0.0, 2.0, 24.0)
+"""The raw log odds between which a link is linear. The bends at ±2, chances of 0.12 and 0.88, are
+where bounds are decided. The ends lie just past the surest that a law over levels can be."""
 _ON_A_LEVEL = 1e-6
 """In steps. It covers levels that are only even to single precision."""
 _HAIR = 1e-9
@@ -96,7 +96,7 @@ class Links(BufferModule):
 
     Attributes:
         knots: `[J]` increasing upper ends of the bands. Past the last one, its link goes on.
-        table: `[J, 4]` each link's increasing log odds at the `NODES`.
+        table: `[J, 5]` each link's increasing log odds at the `NODES`.
         scales: What the raw log odds, and the members' summed leans, are multiplied by.
     """
 

@@ -30,11 +30,11 @@ _MOST_KNOTS = 16
 _BLURS = (math.inf, 1.0, 0.5)
 """Strangers are grouped once for each: by their keys plus so many deviations of noise. The first is
 at random. The others give many groups that all like an item, which picks are and few others."""
-_EXPECTED_LINK = (-24.0, 0.0, 1.75, 19.0)
-"""At the `NODES`, before any example. In the `picks` benchmark the laws are too sure at the top,
+_EXPECTED_LINK = (-19.0, -1.75, 0.0, 1.75, 19.0)
+"""At the `NODES`, before any example. In the `picks` benchmark the laws are too sure at the ends,
 and for large groups there are few examples there to show it."""
 _WARINESS = 6.0
-"""High odds are lowered by so many variances of their estimate. A link that is too high by chance
+"""Odds far from even are drawn in by so many variances of their estimate. A link that is too high by chance
 lets more rows pass than one that is too low, so the rows that pass are biased. Chosen by the
 rare bounds above the bottom in the `picks` benchmark."""
 _SHARED_PRIOR = 0.5
@@ -120,6 +120,7 @@ def _knots(outcomes: Tensor, axis: Axis) -> tuple[Tensor, Tensor]:
     ties = torch.searchsorted(ordered, knots, right=True) - torch.searchsorted(ordered, knots)
     piles = knots[ties > 0.01 * len(ordered) + 1]
     knots = torch.cat([knots, piles + 1e-9 * piles.abs().clamp(min=1)]).unique()
+    knots = knots[knots > axis.low] if knots[-1] > axis.low else knots  # the bottom is certain
     middles = (knots + torch.cat([knots[:1], knots[:-1]])) / 2
     return knots, knots.where(torch.isin(knots, piles), middles)
 
@@ -156,14 +157,14 @@ def _pull_of_lean(raw: Tensor, lean: Tensor, reached: Tensor, weights: Tensor, s
 
 
 def _hats(log_odds: Tensor) -> Tensor:
-    """`[..., 4]` weights of the `NODES` that interpolate between them."""
+    """`[..., 5]` weights of the `NODES` that interpolate between them."""
     nodes = log_odds.new_tensor(NODES)
     passed = ((log_odds[..., None] - nodes[:-1]) / nodes.diff()).clamp_(0, 1)
     return -pad(pad(passed, (1, 0), value=1), (0, 1)).diff()
 
 
 def _table(raw: Tensor, reached: Tensor, weights: Tensor) -> Tensor:
-    """`[J, 4]` links, from `[J, n]` raw log odds and outcomes."""
+    """`[J, 5]` links, from `[J, n]` raw log odds and outcomes."""
     n_bands, nodes = len(raw), torch.tensor(NODES).double()
     bins = torch.arange(NODES[0], NODES[-1] + _BIN / 2, _BIN).double()
     cells = ((raw.clamp(NODES[0], NODES[-1]) - NODES[0]) / _BIN).round().long()
@@ -172,8 +173,8 @@ def _table(raw: Tensor, reached: Tensor, weights: Tensor) -> Tensor:
         cells.bincount(term.expand_as(raw).flatten(), n_bands * len(bins))
         for term in (weights, weights * reached)
     )
-    # A link may shift, tilt as a whole, and bend at each of its two middle nodes.
-    hinges = [(nodes - bend).clamp(min=0) / 2 for bend in NODES[1:3]]
+    # A link may shift, tilt as a whole, and bend at each of its middle nodes.
+    hinges = [side.clamp(min=0) / 2 for side in (NODES[1] - nodes, nodes, nodes - NODES[3])]
     changes = torch.stack([2 * torch.ones_like(nodes), nodes / 2, *hinges], 1)
     sharing = [torch.full((n_bands, 1), _SHARED_PRIOR), _OWN_PRIOR * torch.eye(n_bands)]
     by_band = torch.cat(sharing, 1).double()
@@ -182,11 +183,13 @@ def _table(raw: Tensor, reached: Tensor, weights: Tensor) -> Tensor:
     start = (_hats(bins) @ expected).repeat(n_bands)
     theta, covariance = _logistic(start[used], features[used], hits[used], totals[used])
     table = expected + by_band @ theta.view(n_bands + 1, -1) @ changes.T
-    at_the_bend = torch.kron(by_band, changes[2:3])
-    table[:, 2:] -= _WARINESS * (at_the_bend @ covariance * at_the_bend).sum(1, keepdim=True)
-    # From the left, each step must rise. Lowering the earlier node errs towards caution.
-    rise = _LEAST_SLOPE * nodes
-    return (table - rise).flip(1).cummin(1).values.flip(1) + rise
+    bends = torch.kron(by_band, changes[[1, 3]])
+    low, high = (_WARINESS * bends @ covariance * bends).sum(1).view(-1, 2, 1).unbind(1)
+    table[:, :2] += low
+    table[:, 3:] -= high
+    # Each piece must rise. The middle is best known, so it stays and the ends give way.
+    rises = pad(table.diff().maximum(_LEAST_SLOPE * nodes.diff()), (1, 0)).cumsum(1)
+    return rises - rises[:, 2:3] + table[:, 2:3]
 
 
 def learn_links(

@@ -1,10 +1,12 @@
 """The p-value and the chance of each query that might meet a goal."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from scmc_torch._internal.devices import block_size
 from scmc_torch.calibration.registry import QueryKind, Registry
 from scmc_torch.calibration.scored_groups import LAW_ENTRIES, Calibration
 from scmc_torch.completer import evaluating
@@ -21,6 +23,23 @@ from scmc_torch.rules.laws import Law, aggregate
 __all__ = ["Selector"]
 
 
+_PILOT_QUERIES = 200_000
+_MOST_STRIDE = 32
+"""A large campaign first weighs about so many queries, from at least one group in so many. They
+show which scores can be selected at all, which spares the rest."""
+_FEWEST_HOPEFUL = 50
+
+
+def _floor(pilot: list[Tensor], highest_p: float) -> float:
+    """The score that 99% of a pilot's hopeful queries reach. Its best few count as hopeful."""
+    if not pilot:
+        return -math.inf
+    scores, p_values = torch.cat(pilot, 1)
+    count = max(int((p_values <= highest_p).sum()), min(_FEWEST_HOPEFUL, len(scores)))
+    hopeful = scores[p_values.topk(count, largest=False).indices]
+    return float(hopeful.kthvalue(1 + count // 100).values)
+
+
 class Selector:
     """Weighs the queries of one selection into a `Tally`.
 
@@ -30,6 +49,7 @@ class Selector:
 
     Attributes:
         routes: Those that the queries have taken.
+        largest: The size of the largest group.
         n_queries: How many have been considered. From all items, a few rated ones count too.
     """
 
@@ -44,6 +64,7 @@ class Selector:
         self.tally = Tally(hit_rate)
         self.routes = {"selection"}
         self.n_queries = 0
+        self.largest = 1
 
     def _divider(self, size: int) -> float:
         """The least value on the upper side of the goal."""
@@ -67,9 +88,10 @@ class Selector:
         forecast: Forecast,
         queries: Tensor,
         law: Law | None = None,
-    ) -> None:
+    ) -> Tensor:
+        """Add m queries to the tally, and return their p-values."""
         if not len(queries):
-            return
+            return queries.double()
         registry, members = self.registry, forecast.rows.T.contiguous()
         size = len(members)
         law = registry.rule.law(forecast, self.aggregate) if law is None else law
@@ -83,10 +105,12 @@ class Selector:
         columns["center"] = aggregate(forecast.center, self.aggregate)
         columns["chance"] = 1 - reached if self.low_is_good else reached
         self.tally.add(columns | {"p_value": p_values})
+        return p_values
 
     def _by_route(self, members: Tensor) -> Iterator[tuple[str, Tensor]]:
         for route, places in self.registry.by_route(members):
             self.routes.add(route)
+            self.largest = max(self.largest, len(members))
             everyone = torch.arange(members.shape[1], device=members.device)
             yield route, everyone if places is None else places
 
@@ -103,57 +127,80 @@ class Selector:
                     places = places[screen.scores(forecast.take(places)) >= screen.floor]
             self._weigh(route, calibration, forecast.take(places), queries[places])
 
-    def add_groups(self, members: Tensor, groups: Tensor, limit: int | None) -> Iterator[int]:
-        """Consider the unrated items of `[k, G]` members, and yield the groups done at each step.
+    def add_groups(self, parts: list[tuple[Tensor, Tensor]], limit: int | None) -> Iterator[int]:
+        """Consider what some groups have not rated, and yield how many each step has done.
 
-        With a `limit`, only so many of each group's likeliest items are considered.
+        Args:
+            parts: For each size: the `[k, G]` members, and their `[G]` positions.
+            limit: If set, only so many of each group's likeliest items are considered.
         """
         self.registry.held_out.need_pool("selecting from all the items")
-        for route, places in self._by_route(members):
-            some = members[:, places], groups[places]
-            yield from (
-                self._all_items(route, *some) if limit is None else self._best(route, *some, limit)
-            )
+        batches = [
+            (route, members[:, places], groups[places])
+            for members, groups in parts
+            for route, places in self._by_route(members)
+        ]
+        if limit is not None:
+            for batch in batches:
+                yield from self._best(*batch, limit)
+            return
 
-    def _all_items(self, route: str, members: Tensor, groups: Tensor) -> Iterator[int]:
-        registry, size = self.registry, len(members)
-        screen, calibration = self._screened(route, size, "every item")
-        cols = registry.held_out.design.mass.nonzero()[:, 0]
-        shelf = Shelf(screen.catalogue, cols)
-        floor = max(screen.floor, torch.finfo(torch.float32).min)  # a rated item scores −∞
-        step = shelf.batch(size)
-        pending: list[tuple[Tensor, Tensor]] = []
-        for start in range(0, len(groups), step):
-            some = members[:, start : start + step]
-            with evaluating(registry.forecaster.model):
-                scores = shelf.scores(some, screen.strategy)
-            self.n_queries += scores.numel() - int(scores.isneginf().count_nonzero())
-            group, place = (scores >= floor).nonzero(as_tuple=True)
-            pending.append((group + start, cols[place]))
-            is_last = start + step >= len(groups)
-            if is_last or size * sum(len(group) for group, _ in pending) >= 4 * LAW_ENTRIES:
-                group, col = map(torch.cat, zip(*pending, strict=True))
-                pending = []
-                for part in torch.arange(len(col), device=col.device).split(
-                    8 * LAW_ENTRIES // size
-                ):
-                    self._weigh_entries(route, calibration, members, groups, group[part], col[part])
-            yield some.shape[1]
+        n_groups = sum(len(groups) for _, _, groups in batches)
+        stride = min(
+            max(n_groups * self.registry.pattern.n_cols // _PILOT_QUERIES, 1), _MOST_STRIDE
+        )
+        pilots: list[list[Tensor]] = [[] for _ in batches]
+        for (route, members, groups), pilot in zip(batches, pilots, strict=True):
+            record = pilot if stride > 1 else None
+            yield from self._scan(route, members[:, ::stride], groups[::stride], -math.inf, record)
+        if stride == 1:
+            return
+        highest_p = self.tally.end_pilot()
+        for (route, members, groups), pilot in zip(batches, pilots, strict=True):
+            rest = (torch.arange(len(groups), device=groups.device) % stride).nonzero()[:, 0]
+            yield from self._scan(route, members[:, rest], groups[rest], _floor(pilot, highest_p))
 
-    def _weigh_entries(
+    def _scan(
         self,
         route: str,
-        calibration: Calibration | None,
         members: Tensor,
         groups: Tensor,
-        places: Tensor,
-        cols: Tensor,
-    ) -> None:
-        """Weigh those pairs of a group's place and a column that can be asked about."""
-        is_open = askable(self.registry, members[:, places], cols[:, None])[:, 0]
-        places, cols = places[is_open], cols[is_open]
-        forecast = self.registry.forecaster.forecast(members.T[places], cols, asked=0)
-        self._weigh(route, calibration, forecast, groups[places])
+        floor: float,
+        record: list[Tensor] | None = None,
+    ) -> Iterator[int]:
+        """Weigh the items that pass the screen. Those below `floor` get a p-value of 1 unseen.
+
+        Args:
+            record: Receives `[2, m]` first-cut scores and p-values.
+        """
+        registry, size = self.registry, len(members)
+        screen, calibration = self._screened(route, size, "every item")
+        shelf = Shelf(screen.catalogue, registry.held_out.design.mass.nonzero()[:, 0])
+        screened_at = max(screen.floor, torch.finfo(torch.float32).min)  # a rated item scores −∞
+        step = shelf.batch(size)
+        n_passed = n_open = n_unseen = 0
+        for start in range(0, len(groups), step):
+            some, their_groups = members[:, start : start + step], groups[start : start + step]
+            with evaluating(registry.forecaster.model):
+                scores = shelf.scores(some, screen.strategy)
+            passed = (scores >= max(floor, screened_at)).nonzero()
+            self.n_queries += scores.numel() - int(scores.isneginf().count_nonzero())
+            n_passed += len(passed)
+            n_unseen += int((scores >= screened_at).count_nonzero()) - len(passed)
+            for cells in passed.split(block_size(8 * LAW_ENTRIES, passed.device) // size):
+                cells = cells[
+                    askable(registry, some[:, cells[:, 0]], shelf.cols[cells[:, 1:]])[:, 0]
+                ]
+                group, place = cells.unbind(1)
+                n_open += len(cells)
+                if len(cells):
+                    forecast = registry.forecaster.forecast(some.T[group], shelf.cols[place], 0)
+                    p_values = self._weigh(route, calibration, forecast, their_groups[group])
+                    if record is not None:
+                        record.append(torch.stack([scores[group, place].double(), p_values]))
+            yield len(their_groups)
+        # A score does not show a rating in the pool, so some of the unseen are no queries at all.
+        self.tally.n_weighed += math.ceil(n_unseen * (n_open + 1) / (n_passed + 1))
 
     def _best(self, route: str, members: Tensor, groups: Tensor, limit: int) -> Iterator[int]:
         registry, size = self.registry, len(members)

@@ -9,6 +9,8 @@ __all__ = ["Tally"]
 
 _SLACK = 0.01
 """How far a list's mean chance may fall short of its hit rate: about the error of that mean."""
+_PILOT_ERROR = 0.01
+"""How much too low a pilot may put the rate of a list. A judgement."""
 _BINS = 4096
 _LEAST_P = 1e-6
 """All p-values are counted in so many bins, evenly in logs from this one up. A bin is 0.3% wide."""
@@ -38,6 +40,7 @@ class Tally:
     def __init__(self, hit_rate: float) -> None:
         self.hit_rate = hit_rate
         self.n_weighed = 0
+        self.n_in_pilot: int | None = None
         none = torch.empty(0, dtype=torch.float64, device="cpu")
         self.kept = [dict.fromkeys(("query", "col"), none.long()) | dict.fromkeys(_NUMBERS, none)]
         self.counts, self.chance_sums = torch.zeros(2, _BINS + 1, dtype=torch.float64, device="cpu")
@@ -48,15 +51,23 @@ class Tally:
         columns = {name: values.cpu() for name, values in columns.items()}
         p_values = columns["p_value"]
         self.n_weighed += len(p_values)
-        bins = (
-            (p_values.log() / -math.log(_LEAST_P)).add_(1).mul_(_BINS).ceil_().clamp_(min=0).long()
-        )
-        self.counts += bins.bincount(minlength=_BINS + 1)
-        self.chance_sums += bins.bincount(columns["chance"], _BINS + 1)
+        if self.n_in_pilot is None:
+            bins = (
+                (1 - p_values.log() / math.log(_LEAST_P)).mul_(_BINS).ceil_().clamp_(min=0).long()
+            )
+            self.counts += bins.bincount(minlength=_BINS + 1)
+            self.chance_sums += bins.bincount(columns["chance"], _BINS + 1)
         possible = (p_values <= 1 - self.hit_rate).nonzero()[:, 0]
         self.kept.append(
             {name: values.index_select(0, possible) for name, values in columns.items()}
         )
+
+    def end_pilot(self) -> float:
+        """Let the queries so far stand for all in the `curve`, and return the highest p-value that
+        the list might take."""
+        self.n_in_pilot = self.n_weighed
+        rates = _rates(self.edges, self.counts, self.chance_sums, self.n_weighed)
+        return float((self.edges * (rates >= self.hit_rate - _PILOT_ERROR)).max())
 
     def selected(self) -> dict[str, Tensor]:
         """The columns of the longest list that keeps the hit rate, likeliest first."""
@@ -71,8 +82,9 @@ class Tally:
 
     def curve(self) -> tuple[dict[str, list], float | None]:
         """How many each of the `RATES` would select, and the highest rate that selects any."""
-        rates = _rates(self.edges, self.counts, self.chance_sums, self.n_weighed)
-        lengths = self.counts.cumsum(0)
+        n_counted = self.n_in_pilot or self.n_weighed
+        rates = _rates(self.edges, self.counts, self.chance_sums, n_counted)
+        lengths = self.counts.cumsum(0) * (self.n_weighed / max(n_counted, 1))
         selected = (lengths * (rates >= rates.new_tensor(RATES)[:, None])).amax(1)
         best = math.floor(100 * max(float(rates.max()), 0)) / 100
-        return {"hit_rate": list(RATES), "selected": selected.long().tolist()}, best or None
+        return {"hit_rate": list(RATES), "selected": selected.round().long().tolist()}, best or None

@@ -337,7 +337,8 @@ class GroupPredictor:
             Columns `query` (its position in the arguments; with `items=None` that of its group,
             which `group` repeats), `item`, `title` if known, `center`, `chance` and `p_value`,
             likeliest first. `attrs` holds the `note` and the `guarantee`; the highest hit rate
-            that is `reachable`; and a `curve` of how many each rate would select.
+            that is `reachable`; and a `curve` of how many each rate would select. For a large
+            campaign those two are estimated from a sample of the groups.
 
         Examples:
             >>> from scmc_torch import simulate

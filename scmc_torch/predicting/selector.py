@@ -75,9 +75,8 @@ def _consider(
     lists = group_lists(layer, users, False)[0]
     parts = by_size(layer, *encode_members(layer, lists)) if len(lists) else []
     with progress_bar("Selecting", len(lists), progress) as bar:
-        for members, positions in parts:
-            for count in selector.add_groups(members, positions, limit):
-                bar.update(count)
+        for count in selector.add_groups(parts, limit):
+            bar.update(count)
 
 
 def _gist(count: int, hit_rate: float, reachable: float | None, hit: str) -> str:
@@ -119,9 +118,11 @@ def select(
         columns["title"] = titles[cols.numpy()]
     frame = pd.DataFrame(columns | {name: values.numpy() for name, values in chosen.items()})
 
-    terms = layer.about.terms(1 - hit_rate, selector.routes)
+    routes = selector.routes - ({"strangers"} if selector.largest == 1 else set())
+    terms = layer.about.terms(1 - hit_rate, routes)
     curve, reachable = selector.tally.curve()
-    hit = f"{_OUTCOMES[strategy]} {name.replace('_', ' ')} {rating:g}"
+    outcome = _OUTCOMES[strategy] if selector.largest > 1 else "the value is"
+    hit = f"{outcome} {name.replace('_', ' ')} {rating:g}"
     sentences = [_gist(len(frame), hit_rate, reachable, hit), *[_SCOPE] * bool(len(frame))]
     if terms.status == "none" and len(frame):
         sentences = []

@@ -210,6 +210,41 @@ def test_picks(shape, size, length, level, bias):
             break
 
 
+@pytest.mark.parametrize("evenly", [False, True])
+@pytest.mark.parametrize("level", [False, True])
+@pytest.mark.parametrize(("shape", "size"), [((4, 4), 1), ((6, 3), 2)])
+def test_the_p_value_of_a_query_that_passed_a_screen(shape, size, level, evenly):
+    """It is the chance of the worlds whose query is this one, or misses with no less merit."""
+    random, checked = np.random.default_rng(0), 0
+    for world, _, query in cases(size, shape, size, level=level):
+        passes, merit = random.random(shape) < 0.85, random.integers(3, size=shape).astype(float)
+        world.q2 = world.q2 * passes
+        pool = world.cutter.pool
+        among = torch.tensor(passes)[pool.rows, pool.cols]
+        cut = world.cutter.cut(size, world.log_lower_rate, among)
+        world.kept = frozenset(cell for cell in world.kept if passes[cell])
+        if len(cut) < 2 or not all(passes[cell] for cell in query):
+            continue
+        chances, errors, scores = [], [], []
+        for group, calibration, observed in world.swaps(cells(cut), query):
+            asked = 1 if evenly else world.process.asked(group, observed)
+            chance = world.process.observed(observed) * asked
+            chances.append(chance * world.chance_of_split(calibration, observed))
+            errors.append(world.laplace_error(group, query, observed))
+            misses = min(world.values[cell] for cell in group) < 4 or group is query
+            scores.append(-sum(merit[cell] for cell in group) if misses else np.inf)
+        approximate, scores = np.divide(chances, errors), tensor(scores)
+        expected = approximate[(scores <= scores[-1]).numpy()].sum() / approximate.sum()
+
+        draw = cut.rows, cut.cols, cut.eligible, cut.log_rate
+        search = QuantileSearch(ConformalWeights(world.design, *draw))
+        search = FlatSearch(Strangers(world.cutter, size), cut) if evenly else search
+        found = search.p_values(search.table(scores[:-1]), *as_tensors(query), scores[-1:])
+        assert float(found) == pytest.approx(expected, abs=1e-12)
+        if (checked := checked + 1) == 6:
+            break
+
+
 def test_known_groups_whose_items_are_set_aside_whole():
     random, checked = np.random.default_rng(0), 0
     known = KnownGroups(torch.tensor([[0, 1], [3, 2]]), 4)

@@ -190,3 +190,14 @@ def test_a_selection_is_the_same_on_a_second_device(second_device):
 def test_bad_arguments_name_the_cause(keywords, message):
     with pytest.raises(InputError, match=message):
         world(0)[0].select([[0, 1]], **{"items": None, "at_least": 4} | keywords)
+
+
+def test_a_pilot_spares_work_and_loses_little(monkeypatch):
+    predictor, groups = world(2)[0], people(600, 2)
+    whole = predictor.select(groups, None, 4, hit_rate=0.8)
+    monkeypatch.setattr("scmc_torch.picks.selection._PILOT_QUERIES", 4000)
+    piloted = predictor.select(groups, None, 4, hit_rate=0.8)
+    pairs = [set(zip(found["group"], found["item"], strict=True)) for found in (piloted, whole)]
+    assert len(pairs[0] & pairs[1]) > 0.9 * len(pairs[0] | pairs[1])
+    curve = dict(zip(*piloted.attrs["curve"].values(), strict=True))
+    assert curve[0.8] == pytest.approx(len(whole), rel=0.25)
