@@ -39,6 +39,8 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
             "scmc recommend": [*scmc, "recommend", path, "--users", "0,1,2,3"],
             "scmc predict": [*scmc, "predict", path, "--users", "0,1,2,3", "--item", str(item)],
         }
+        if quick:
+            del jobs["scmc predict"]
         # In turns, so that a busy spell slows all alike.
         rounds = [[_seconds(job) for job in jobs.values()] for _ in range(1 if quick else 5)]
 

@@ -19,7 +19,7 @@ def simulation():
 @pytest.fixture(scope="module")
 def results(simulation):
     methods = ["scmc", "bonferroni", "unadjusted", "gui", "average"]
-    options = {"group_size": [2, 4], "alpha": [0.1, 0.3], "methods": methods}
+    options = {"group_size": [2, 4], "alpha": [0.1, 0.3], "methods": methods, "one_fit": True}
     return evaluate(simulation.ratings, **options, **REGIONS_ONLY)
 
 
@@ -52,14 +52,14 @@ def test_truth_as_a_callable_an_array_or_ratings(simulation):
     shuffled = Ratings.from_dense(matrix.flip(0), user_ids=range(299, -1, -1))
     options = {"group_size": 3, "methods": ["scmc"], "repeats": 1, **REGIONS_ONLY}
     found = [
-        evaluate(simulation.ratings, truth=truth, **options)
+        evaluate(simulation.ratings, "als", truth=truth, **options)
         for truth in (simulation.truth, matrix.numpy(), shuffled)
     ]
     assert found[0].equals(found[1])
     assert found[0].equals(found[2])
     assert abs(found[0].coverage[0] - 0.9) < 3 * found[0].coverage_se[0]
     with pytest.raises(InputError, match="truth has no rating for user"):
-        evaluate(simulation.ratings, truth=simulation.ratings, **options)
+        evaluate(simulation.ratings, "als", truth=simulation.ratings, **options)
     with pytest.raises(InputError, match="must have shape"):
         with_truth(simulation.ratings, matrix.T)
 

@@ -186,6 +186,20 @@ def test_a_function_never_sees_the_test_ratings_and_baselines_get_as_many(simula
         evaluate(simulation.ratings, spy, options={"rank": 2}, **QUICK)
 
 
+def test_with_folds_a_function_trains_for_each_and_then_on_all(simulation):
+    seen = []
+
+    def spy(train):
+        seen.append(len(train))
+        return item_means(train)
+
+    results = evaluate(simulation.ratings, spy, folds=3, **QUICK | {"methods": ["scmc", "gui"]})
+    assert seen[:4] == pytest.approx([9600, 9600, 9600, 14_400], rel=0.02)
+    assert len(seen) == 5
+    assert seen[4] <= 9600
+    assert near_target(results.iloc[0])
+
+
 def test_the_latest_ratings_calibrate_for_a_future_that_drifts(simulation):
     old = simulation.ratings
     random = torch.Generator().manual_seed(0)

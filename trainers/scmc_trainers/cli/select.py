@@ -113,7 +113,7 @@ def select(
     keywords = asdict(selecting)
 
     if queries is not None:
-        lists, targets = opening.read_queries(queries, predictor.bundles, dialect)
+        lists, targets = opening.read_queries(queries, predictor.bundles, dialect, "queries")
         chosen = _from_queries(predictor, lists, targets, **keywords)
     elif named is not None and is_batch:
         chosen = for_named_groups(predictor, named, predictor.select, **keywords)

@@ -191,7 +191,7 @@ def evaluate(
         hit_rate: One or several at which `select` is tested, or `None` to test none.
         at_most: Test `select` with this in place of `at_least`, for values where low is good.
         **keywords: Passed to `fit`, such as `rule`, `test_weights`, `options`, `assigned`,
-            `selection_bias`, `groups` and `holdout_kind`.
+            `selection_bias`, `groups`, `folds` and `holdout_kind`.
 
     Returns:
         A row for each `method`, `group_size` and `alpha`, with `coverage`, `coverage_se`, the mean

@@ -21,11 +21,18 @@ __all__ = ["Trainable", "baseline_layers", "fit_trial"]
 
 Trainable = str | nn.Module | Callable[[Ratings], Model]
 
-_POOL_OPTIONS = {"assigned": None, "selection_bias": None, "groups": None, "holdout_kind": "random"}
+_POOL_OPTIONS = {
+    "assigned": None,
+    "selection_bias": None,
+    "groups": None,
+    "folds": None,
+    "holdout_kind": "random",
+}
 """The keywords of `fit` that need a pool, with their defaults."""
 _SPLIT_OPTIONS = {"n_groups", "split", "sampling_weights", "test_weights", *_POOL_OPTIONS}
 _TEACHING_SHARE = 0.1
 _MOST_TAUGHT = 20_000
+"""How many training ratings are kept back to teach a rule, at most. Both are judgements."""
 
 
 def _fit_function(
@@ -57,8 +64,11 @@ def _fit_function(
     split = choose_split(
         ratings, group_size, sampling_weights=sampling_weights, seed=seed, **options
     )
-    if split.teaching is not None or rule in ("cube", "rectangle", "sphere", "lower"):
-        return GroupPredictor(calibrate(train(split.train), split, rule=rule, seed=seed), split)
+    fold_models = [train(part) for part in split.fold_parts()]
+    is_taught = split.teaching is not None or bool(fold_models)
+    if is_taught or rule in ("cube", "rectangle", "sphere", "lower"):
+        layer = calibrate(train(split.train), split, rule=rule, fold_models=fold_models, seed=seed)
+        return GroupPredictor(layer, split)
 
     # A learned rule needs the model's errors on ratings that it has not seen.
     order = torch.randperm(len(split.train), generator=generator(seed, "teaching"))
@@ -99,7 +109,7 @@ def baseline_layers(
     wanted = [name for name in BASELINES if name in methods]
     given = keywords | trial.weights
     needs_pool = given.get("holdout_kind", "random") != "random" or any(
-        given.get(name) is not None for name in ("assigned", "selection_bias", "groups")
+        given.get(name) is not None for name in _POOL_OPTIONS.keys() - {"holdout_kind"}
     )
     layers = {name: ours.layer for name in wanted if needs_pool and name != "gui"}
     if len(layers) == len(wanted):
@@ -107,6 +117,8 @@ def baseline_layers(
 
     assert ours.split is not None
     n_set_aside = len(ours.split.ratings) - len(ours.split.train)
+    if given.get("folds") is not None:  # ours then sets nothing aside, so theirs gets one fold
+        n_set_aside = len(trial.ratings) // given["folds"]
     single = {"n_groups": min(n_set_aside, len(trial.ratings) // 2), "split": "structured"}
     plain = Trial(trial.ratings, given | _POOL_OPTIONS | single, trial.truth)
     return dict.fromkeys(wanted, fit_trial(plain, model, 1, {}).layer) | layers
