@@ -72,7 +72,7 @@ def share_for_drift(name: str, data: Any) -> float:
     for seed in range(1000, 1005):
         predictor, arrivals = scene(name, data, seed)
         for share in (0.0, 0.4):
-            report = predictor.check(drifted(arrivals["self-selected"], share))
+            report = predictor.check(drifted(arrivals["self-selected"], share), top=None)
             coverages.append(report.checks[-1].coverage)
     before, after = torch.tensor(coverages).view(-1, 2).mean(0).log().tolist()
     return 0.4 * (float(torch.tensor(0.8).log()) - before) / (after - before)
@@ -85,7 +85,7 @@ def outcomes(name: str, data: Any, n_runs: int) -> Iterator[dict[str, Any]]:
         for way, arrived in arrivals.items():
             for drift, new in ((False, arrived), (True, drifted(arrived, share))):
                 for count in (*[COUNTS[0]] * SMALL_DRAWS, COUNTS[1]):
-                    report = predictor.check(some(new, count))
+                    report = predictor.check(some(new, count), top=None)
                     yield {
                         "new": way,
                         "ratings": count,

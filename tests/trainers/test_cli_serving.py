@@ -232,7 +232,9 @@ def test_fit_is_the_fit_of_python(run, flag, keywords):
 def test_check_fails_on_drift_only_if_asked(run, predictor):
     report = records(run("check m new.csv --fail-on-refit --format json"))
     assert report == predictor.check(read_ratings("new.csv")).to_dict()
-    assert "Refit" in run("check m drifted.csv").err
+    table = pd.read_csv(io.StringIO(run("check m new.csv --picks --top 1 --format csv").out))
+    assert set(table["items"]) == {"any", "picks", "place 1"}
+    assert "Refit" in run("check m drifted.csv --top 0").err
     assert "coverage" in run("check m drifted.csv --fail-on-refit", status=3).out
 
 

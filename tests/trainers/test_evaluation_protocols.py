@@ -103,7 +103,8 @@ def test_picks_are_scored_as_a_user_would_count_them(simulation, drawer, monkeyp
     assert whole["above_bottom"] == pytest.approx(len(above) / len(shown))
     assert whole["coverage_above"] == pytest.approx(above.held.mean())
     assert whole["lower_above"] == pytest.approx(above.lower.mean())
-    assert second["lower"] == pytest.approx(shown.lower[1::2].mean())
+    assert second["lower"] == pytest.approx(shown[1::2].query("not unbounded").lower.mean())
+    assert second["unbounded"] == pytest.approx(shown.unbounded[1::2].mean())
     assert whole["reach"] == shown.item.nunique()
 
     predicted = drawer.predictor.model(torch.zeros(60), torch.arange(60)).repeat(1000, 1)

@@ -47,9 +47,9 @@ def test_alarms_follow_drift():
     quiet, loud = [], []
     for seed in range(12):
         predictor, new = scene(seed)
-        quiet.append(predictor.check(new))
+        quiet.append(predictor.check(new, top=None))
         disliked = torch.rand(len(new), generator=torch.Generator().manual_seed(seed)) < 0.08
-        loud.append(predictor.check(changed(new, new.values.masked_fill(disliked, 1))))
+        loud.append(predictor.check(changed(new, new.values.masked_fill(disliked, 1)), top=None))
     assert sum(report.refit for report in quiet) <= 1
     assert 0.7 < np.mean([report.checks[1].coverage for report in loud]) < 0.83
     assert sum(report.refit for report in loud) >= 9
@@ -57,7 +57,7 @@ def test_alarms_follow_drift():
 
 def test_single_ratings_are_scored_as_predict_scores_them(fitted):
     predictor, new = fitted
-    report = predictor.check(new, alpha=0.2)
+    report = predictor.check(new, alpha=0.2, top=None)
     frame = predictor.predict(new.rows[:, None].tolist(), new.cols.tolist(), 0.2).to_frame()
     inside = (frame.lower <= new.values.numpy()) & (new.values.numpy() <= frame.upper)
     singles, trios = report.checks
@@ -87,6 +87,7 @@ def test_picks_are_those_of_recommend_that_were_then_rated(fitted):
     assert table.n_groups["any"] == len(new)
     assert "held for only" not in str(report)
     assert "chose to rate" in str(report)
+    assert predictor.check(new, top=None).checks == report.checks
 
 
 def test_picks_that_fail_are_pointed_out(fitted):
@@ -139,10 +140,12 @@ def test_what_is_left_out_is_counted():
 def test_known_groups_are_checked_on_the_items_that_all_of_them_rated():
     predictor, new = scene(0, groups=PAIRS)
     together = new.to_frame().eval("pair = user // 2").groupby(["pair", "item"]).size() == 2
-    known = predictor.check(new).checks[-1]
+    report = predictor.check(new, top=2, strategy="average", one_sided=True)
+    known = report.checks[-1]
     assert (known.kind, known.n_groups) == ("known groups", together.sum())
-    picks = predictor.recommend_many(PAIRS, 3).set_index(["group", "item"]).index
-    rows = predictor.check(new).picks_frame().set_index(["kind", "items"])
+    picks = predictor.recommend_many(PAIRS, 2, "average", one_sided=True)
+    picks = picks.set_index(["group", "item"]).index
+    rows = report.picks_frame().set_index(["kind", "items"])
     assert rows.n_groups["known groups", "picks"] == together[together].index.isin(picks).sum()
 
 

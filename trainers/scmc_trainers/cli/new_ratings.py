@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 from scmc_trainers.cli.file_flags import Reading
 from scmc_trainers.cli.model_file import open_model
-from scmc_trainers.cli.options import Alpha, Device, Format, ModelFile
-from scmc_trainers.cli.output import check_output, note, show
+from scmc_trainers.cli.options import Alpha, Device, Format, ModelFile, OneSided, Strategy
+from scmc_trainers.cli.output import check_output, emit, note, show
 from scmc_trainers.cli.results import Reporting, emit_object
 
 if TYPE_CHECKING:
@@ -31,6 +31,10 @@ def check(
         bool, Option("--fail-on-refit", help=f"Exit with {REFIT_STATUS} if a refit is advised.")
     ] = False,
     seed: Annotated[int, Option(help="Decides how the ratings are cut into groups.")] = 0,
+    top: Annotated[int, Option(help="The length of the rankings to test, or 0 for none.")] = 3,
+    strategy: Strategy = "least_misery",
+    one_sided: OneSided = False,
+    picks: Annotated[bool, Option("--picks", help="Print only the table of picks.")] = False,
     format: Format = "table",
     device: Device = "cpu",
 ) -> None:
@@ -40,12 +44,21 @@ def check(
     """
     predictor = open_model(model, device)
     with reading.opened(new_ratings) as ratings:
-        report = predictor.check(ratings, alpha, seed=seed)
-    frame = report.to_frame()
+        report = predictor.check(
+            ratings, alpha, seed=seed, top=top or None, strategy=strategy, one_sided=one_sided
+        )
+    frame, of_picks = report.to_frame(), report.picks_frame()
     if format == "json":
-        emit_object(**report.to_dict() | {"checks": frame})
+        emit_object(**report.to_dict() | {"checks": frame, "picks": of_picks})
+    elif picks or format == "csv":
+        show(of_picks if picks else frame, format)
     else:
-        show(frame, format)
+        show(frame)
+        if report.picks:
+            emit("\nThe bounds of rankings, where a group rated one of its picks:\n")
+            show(of_picks)
+    if report.picks and (picks or format != "csv"):
+        note(of_picks.attrs["note"])
     note(frame.attrs["note"])
     if fail_on_refit and report.refit:
         raise typer.Exit(REFIT_STATUS)
