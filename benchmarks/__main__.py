@@ -14,7 +14,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(NAMES)}")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that all runs")
-    parser.add_argument("--huge", action="store_true", help="let scale fit 100 million ratings")
+    parser.add_argument("--huge", action="store_true", help="let scale fit 30 million ratings")
     parser.add_argument("--device", help="compare this device, such as cuda, with the CPU")
     arguments = parser.parse_args()
     if unknown := set(arguments.names).difference(NAMES):

@@ -1,6 +1,6 @@
 """`fit` with its defaults on many ratings: in memory, on disk, and on two processes.
 
-Each fit has processes of its own. With `--huge`, there are 100 million ratings and not 10.
+Each fit has processes of its own. With `--huge`, there are 30 million ratings and not 10.
 """
 
 import os
@@ -24,8 +24,11 @@ from scmc_torch.disk.stored import open_stored
 from scmc_trainers import fit
 
 Size = tuple[int, int, int]
-SIZES = {"quick": (600, 100, 10_000), "usual": (70_000, 10_700, 10**7)}
-SIZES["huge"] = (480_000, 17_800, 10**8)
+SIZES = {
+    "quick": (600, 100, 10_000),
+    "usual": (70_000, 10_700, 10_000_000),
+    "huge": (200_000, 15_000, 30_000_000),
+}
 IN_A_PART = 2_000_000
 K = 6
 

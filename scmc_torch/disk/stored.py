@@ -91,7 +91,7 @@ def finish(folder: Path, ids: list[Ids], record: Record, **settings: Any) -> Non
 
 def _map_column(folder: Path, name: str, length: int) -> np.ndarray:
     path = _column(folder, name)
-    if path.stat().st_size != 8 * length:
+    if not path.exists() or path.stat().st_size != 8 * length:
         raise ValueError(f"{path.name} does not hold {length:,} numbers")
     # Copy on write: processes share the pages, and a slip cannot reach the file.
     return np.memmap(path, _COLUMNS[name], "c")

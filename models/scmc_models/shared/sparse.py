@@ -144,7 +144,9 @@ class SparseRows:
 
     def _total(self, term: Callable[[Tensor], Tensor]) -> float:
         blocks = self.values.split(_internal.block_size(BLOCK_CELLS, self.values.device))
-        part = torch.stack([term(block.double()).sum() for block in blocks]).sum()
+        part = self.values.new_zeros((), dtype=torch.float64)
+        for block in blocks:
+            part += term(block.double()).sum()
         return float(self.over_all_rows(self.over_all_columns(part)))
 
     @cached_property
