@@ -6,7 +6,17 @@ import importlib
 import torch
 
 SPEED = ("queries", "serving", "scale", "models", "reading", "command_line", "updates")
-STATISTICS = ("coverage", "picks", "real_life", "widths", "leaks", "networks", "mistakes", "folds")
+STATISTICS = (
+    "coverage",
+    "picks",
+    "real_life",
+    "widths",
+    "leaks",
+    "networks",
+    "mistakes",
+    "folds",
+    "selection",
+)
 NAMES = (*SPEED, *STATISTICS, "device")
 
 
