@@ -19,6 +19,8 @@ __all__ = ["balance_columns"]
 
 _STANDARD_ERRORS = 3
 """Columns are left alone unless they differ by this many standard errors more than chance."""
+_FAR_OUT = 8
+"""A judgement: standard errors that no column reaches by chance, although odds are skewed."""
 _LARGEST_CHANGE = 10
 """A judgement: a column that seems further out than this has too few ratings to tell."""
 
@@ -68,10 +70,14 @@ def _shrunk(ratios: Tensor, noise: Tensor) -> Tensor:
     precision = 1 / noise
     ratios = ratios / (ratios @ precision / precision.sum())
     excess = (ratios - 1).square() * precision - 1
-    if excess.sum() <= _STANDARD_ERRORS * excess.square().sum().sqrt():
-        return torch.ones_like(ratios)
-    between = excess.sum() / precision.sum()
-    return 1 + (ratios - 1) * between / (between + noise)
+    shrunk = torch.ones_like(ratios)
+    if excess.sum() > _STANDARD_ERRORS * excess.square().sum().sqrt():
+        between = excess.sum() / precision.sum()
+        shrunk += (ratios - 1) * between / (between + noise)
+    if ((ratios - 1) / noise.sqrt()).max() > _FAR_OUT:
+        # A few columns then differ, which no common variance describes, and would hold the weight.
+        shrunk = shrunk.maximum(ratios - 2 * noise.sqrt())
+    return shrunk
 
 
 def balance_columns(
