@@ -1,5 +1,7 @@
 """What a pool says about groups that are known in advance."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -22,7 +24,9 @@ __all__ = ["KnownCells", "KnownEvidence"]
 FEWEST_CELLS = 200
 """With fewer items rated by whole groups in the pool, their pairs stand in."""
 _FEWEST_PAIRS = 100
+"""They show a correlation to ±0.1."""
 _MOST_PAIRS = 30_000
+"""A budget for calls of the model."""
 
 
 class KnownCells(BufferModule):
@@ -126,15 +130,26 @@ def _errors(model: Model, split: Split, groups: Groups, values: Tensor, pooled: 
     return values - split.out_of_fold[places, 0].view(values.shape)
 
 
-def _correlation(errors: Tensor) -> float:
-    """That of `[n, k]` errors within their groups.
+def _correlation(errors: Tensor, weights: Tensor) -> float:
+    """That of `[n, k]` errors within their groups, whose `[n]` weights add up to 1.
 
     They are centred, since a model of chosen ratings overrates the rest for everyone alike.
     """
-    errors = errors - errors.mean()
-    squares = errors.square().sum()
-    products = errors.sum(1).square().sum() - squares
+    errors = errors - weights @ errors.mean(1)
+    squares = weights @ errors.square().sum(1)
+    products = weights @ errors.sum(1).square() - squares
     return float(products / (squares * max(errors.shape[1] - 1, 1)).clamp(min=1e-300))
+
+
+def _tilted(errors: Tensor, mean: Tensor) -> Tensor:
+    """`[n]` weights that give `[n, 2]` errors about this mean, as they would if they were normal.
+
+    People rate what they like, so the items that a pair both rated lack those that both dislike.
+    """
+    shared = errors.mean(1) - errors.mean()
+    slope = (mean - errors.mean()) / shared.square().mean().clamp(min=1e-300)
+    # No pair weighs more than √n typical ones, as in truncated importance sampling.
+    return (slope * shared).clamp(max=math.log(len(errors)) / 2).softmax(0)
 
 
 def _correlations(model: Model, groups: KnownGroups, split: Split) -> Tensor | None:
@@ -149,8 +164,11 @@ def _correlations(model: Model, groups: KnownGroups, split: Split) -> Tensor | N
         return None
     pairs = pairs[:: -(-len(pairs) // _MOST_PAIRS)]
     cells = Groups(source.rows[pairs], source.cols[pairs[:, 0]])
-    within = _correlation(_errors(model, split, cells, source.values[pairs], source is split.pool))
-    within += len(pairs) ** -0.5  # one standard error, on the safe side
-    strangers = _correlation(_errors(model, split, split.calibration, split.values, True))
+    of_pairs = _errors(model, split, cells, source.values[pairs], source is split.pool)
+    of_strangers = _errors(model, split, split.calibration, split.values, True)
+    weights = _tilted(of_pairs, of_strangers.mean())
+    within = _correlation(of_pairs, weights)
+    within += float(weights.norm())  # one standard error, on the safe side
+    strangers = _correlation(of_strangers, torch.ones_like(of_strangers[:, 0]) / len(of_strangers))
     strangers = min(max(strangers, 0), 0.95) if len(split.values) >= _FEWEST_PAIRS else 0
     return torch.tensor([min(max(within, strangers), 0.99), strangers], dtype=torch.float64)

@@ -51,9 +51,6 @@ Strategy = Annotated[
 ]
 Snap = Annotated[bool, Option("--snap", help="Round bounds inward to the grid of the ratings.")]
 OneSided = Annotated[bool, Option("--one-sided", help="Spend all of alpha on the lower bound.")]
-AtLeast = Annotated[
-    float | None, Option(metavar="RATING", help="Add the chance that everyone gives this or more.")
-]
 IncludeRated = Annotated[
     bool, Option("--include-rated", help="Allow rated items, with the members' own ratings.")
 ]
