@@ -112,6 +112,10 @@ def known_groups(n_people: int, random: Random) -> Figures:
                     strategy: found["coverage"],
                     f"{strategy} width": found["bounded_width"],
                 }
+            chances = np.array([predictor.chance(groups[group], item, at) for at in (-5, 0, 4)])
+            gaps = chances - (values.min(1) >= np.array([[-5], [0], [4]]))
+            figures["chance's widest gap"] = np.abs(gaps.mean(1)).max()
+            figures["its gap above 0.85"] = gaps[chances > 0.85].mean()
             picks = jester.of_picks(predictor, truth, groups, 5, "average")
             figures |= {"top five": picks["coverage"], "unbounded": found["unbounded"]}
             yield f"Jester, {size} like-minded, {cure}", figures

@@ -47,6 +47,8 @@ MOVED = {
     "randomness": "_internal.randomness",
     "ranking": "predicting.frames",
     "ratings": "data.ratings",
+    "reading.conversion": "reading.containers",
+    "reading.parquet": "reading.long",
     "region": "conformal.region",
     "rules.reach": "rules.model_hooks",
     "scale": "data.scale",

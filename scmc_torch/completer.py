@@ -3,13 +3,13 @@
 import copy
 import inspect
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
+from torch.nn.parameter import UninitializedBuffer, UninitializedParameter
 
 from scmc_torch._internal.checks import as_tensor
 from scmc_torch._internal.precision import full_precision
@@ -21,8 +21,11 @@ __all__ = ["Rescaled", "predict_entries"]
 Model = Callable[[Tensor, Tensor], Any]
 
 CHUNK = 1 << 16
+"""A budget: the entries in one call of a model, whose activations may be wide."""
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
+_LAZY = UninitializedParameter, UninitializedBuffer
+_IS_TRAINING = attrgetter("training")
 _mode_lock = threading.RLock()
 _open_blocks: dict[int, int] = {}
 """By the `id` of each module that `evaluating` took out of training mode: its open blocks."""
@@ -54,7 +57,7 @@ def accepts(function: Callable[..., Any], n_arguments: int) -> bool:
 
 def model_parts(model: Model) -> list[nn.Module]:
     """The module and all those inside it. Every query asks, and `modules()` is much slower."""
-    module = owner(model)
+    module = model if isinstance(model, nn.Module) else owner(model)
     parts = [] if module is None else [module]
     seen = {id(module), id(None)}
     for part in parts:  # the list grows as it is walked
@@ -65,17 +68,15 @@ def model_parts(model: Model) -> list[nn.Module]:
     return parts
 
 
-def _tensors_of(parts: list[nn.Module]) -> Iterator[Tensor]:
-    for kind in ("_parameters", "_buffers"):
-        for part in parts:
-            for tensor in getattr(part, kind).values():
-                if tensor is not None and not is_lazy(tensor):
-                    yield tensor
-
-
-def model_tensors(model: Model) -> Iterator[Tensor]:
+def model_tensors(model: Model, parts: list[nn.Module] | None = None) -> list[Tensor]:
     """The parameters and then the buffers, less those of lazy layers that have not yet run."""
-    return _tensors_of(model_parts(model))
+    found: list[Any] = []
+    parts = model_parts(model) if parts is None else parts
+    for part in parts:
+        found += part._parameters.values()
+    for part in parts:
+        found += part._buffers.values()
+    return [t for t in found if t is not None and not issubclass(type(t), _LAZY)]
 
 
 def model_device(model: Model) -> torch.device | None:
@@ -90,7 +91,7 @@ def _borrow_from_training(parts: list[nn.Module]) -> list[nn.Module]:
     with _mode_lock:
         # A part that another thread has switched looks like one in evaluation mode, but is not.
         borrowed = [part for part in parts if part.training or id(part) in _open_blocks]
-        if borrowed and any(part.training for part in borrowed):
+        if any(part.training for part in borrowed):
             parts[0].eval()
         for part in borrowed:
             _open_blocks[id(part)] = _open_blocks.get(id(part), 0) + 1
@@ -106,14 +107,21 @@ def _return_to_training(borrowed: list[nn.Module]) -> None:
                 part.training = True
 
 
-class _Evaluating:
-    """A class, since a generator's context manager costs as much as a small model's call."""
+class evaluating:  # a generator's context manager would cost as much as a small model's call
+    """Switch off gradients, autocast, TF32, dropout and batch statistics, then restore them.
 
-    def __init__(self, model: Model) -> None:
-        self.parts = model_parts(model)
+    With any of the last four, predictions would not be those that were calibrated. Threads may
+    share the model: it is back in its mode once the last of them has left the block. With no
+    model, the block guards arithmetic on what a model has already given.
+    """
+
+    def __init__(self, model: Model | None = None) -> None:
+        self.parts = [] if model is None else model_parts(model)
 
     def __enter__(self) -> None:
-        self.borrowed = _borrow_from_training(self.parts)
+        with _mode_lock:
+            is_switched = _open_blocks or any(map(_IS_TRAINING, self.parts))
+            self.borrowed = _borrow_from_training(self.parts) if is_switched else []
         full_precision.__enter__()
         self.had_gradients = torch.is_grad_enabled()
         if self.had_gradients:
@@ -130,15 +138,6 @@ class _Evaluating:
         full_precision.__exit__()
         if self.borrowed:
             _return_to_training(self.borrowed)
-
-
-def evaluating(model: Model) -> AbstractContextManager[None]:
-    """Switch off gradients, autocast, TF32, dropout and batch statistics, then restore them.
-
-    With any of the last four, predictions would not be those that were calibrated. Threads may
-    share the model: it is back in its mode once the last of them has left the block.
-    """
-    return _Evaluating(model)
 
 
 def as_column(output: Any, n: int, what: str = "the model") -> Tensor:
@@ -185,8 +184,8 @@ def predict_entries(model: Model, rows: Tensor, cols: Tensor, what: str = "the m
         tensor([0., 2., 4.], dtype=torch.float64)
     """
     n_entries = rows.shape[0]
-    block = _Evaluating(model)
-    device = next(_tensors_of(block.parts), rows).device
+    block = evaluating(model)
+    device = (model_tensors(model, block.parts) or [rows])[0].device
     with block:
         if 0 < n_entries <= CHUNK:
             return _predict_chunk(model, device, rows, cols, what).to(torch.float64, copy=True)

@@ -25,7 +25,9 @@ class Cache(dict[Any, Any]):
         self._lock = threading.RLock()
 
     def __missing__(self, key: Hashable) -> Any:
-        return self.get(key, partial(self.make, key))  # type: ignore[arg-type]
+        if self.make is None:
+            raise KeyError(key)
+        return self.get(key, partial(self.make, key))
 
     def get(self, key: Hashable, make: Callable[[], Value]) -> Value:  # type: ignore[override]
         """The result for a key that has a way of its own to be made."""

@@ -25,10 +25,11 @@ def _numbering(length: int) -> pd.RangeIndex:
 
 def quick_frame(columns: dict[str, np.ndarray]) -> pd.DataFrame:
     """`pd.DataFrame(columns, copy=False)`, for arrays of one length."""
-    arrays = list(columns.values())
-    # How to hold text and dates is for pandas to choose.
-    if create_dataframe_from_blocks is None or any(a.dtype.kind not in "biuf" for a in arrays):
-        return pd.DataFrame(columns, copy=False)
-    blocks = [(array[None], np.array([place])) for place, array in enumerate(arrays)]
-    rows = _numbering(len(arrays[0])).view()
+    blocks = []
+    for place, array in enumerate(columns.values()):
+        # How to hold text and dates is for pandas to choose.
+        if create_dataframe_from_blocks is None or array.dtype.kind not in "biuf":
+            return pd.DataFrame(columns, copy=False)
+        blocks.append((array[None], np.array([place])))
+    rows = _numbering(len(array)).view()
     return create_dataframe_from_blocks(blocks, rows, _header(tuple(columns)).view())

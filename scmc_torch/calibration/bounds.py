@@ -93,7 +93,8 @@ def supported_interval(
     own_route = registry.route(members.shape[0], True) if route in _STAND_INS else route
     chance = registry.chances[own_route, members.shape[0], strategy]
     ends = at_thresholds(partial(scorer.interval, law, center), threshold, chance.axis, snap)
-    return center, threshold, *chance.widened(law, members, ends, alpha, scorer.one_sided)
+    lower, upper = chance.widened(law, members, ends, alpha, scorer.one_sided)
+    return center, threshold, lower, upper
 
 
 def _by_groups(

@@ -197,5 +197,5 @@ def _has_points(law: Law, axis: Axis, count: int) -> bool:
     """Whether a law's points are the levels, so that its table needs no interpolation."""
     if not isinstance(law, LatticeLaw) or isinstance(law.start, Tensor):
         return False
-    last = law.start + law.step * (count - 1)
+    last = law.start + float(law.step) * (count - 1)
     return law.scores.shape[0] == count and abs(law.start - axis.low) + abs(last - axis.high) < 1e-9

@@ -47,8 +47,8 @@ class Decisions:
         if name not in self.made:
             self.made[name] = decide()
             return self.made[name]
-        made = self.made[name]
-        return made if made is None else copy.deepcopy(made).to(self.device)
+        made = copy.deepcopy(self.made[name])
+        return made and made.to(self.device)
 
 
 class HeldOut:

@@ -14,7 +14,6 @@ from scmc_torch._internal.randomness import keyed_uniform
 from scmc_torch.calibration.chance import NODES, Axis, Links
 from scmc_torch.calibration.scored_groups import LAW_ENTRIES
 from scmc_torch.rules import Forecast, Rule
-from scmc_torch.rules.aggregate import Alike
 from scmc_torch.rules.laws import LOGIT_PER_DEVIATION, aggregate
 from scmc_torch.rules.learning import minimise
 from scmc_torch.splits.grouping import cut_into_groups
@@ -34,9 +33,9 @@ _EXPECTED_LINK = (-19.0, -1.75, 0.0, 1.75, 19.0)
 """At the `NODES`, before any example. In the `picks` benchmark the laws are too sure at the ends,
 and for large groups there are few examples there to show it."""
 _WARINESS = 6.0
-"""Odds far from even are drawn in by so many variances of their estimate. A link that is too high by chance
-lets more rows pass than one that is too low, so the rows that pass are biased. Chosen by the
-rare bounds above the bottom in the `picks` benchmark."""
+"""Odds far from even are drawn in by so many variances of their estimate. A link that is too high
+by chance lets more rows pass than one that is too low, so the rows that pass are biased. Chosen by
+the rare bounds above the bottom in the `picks` benchmark."""
 _SHARED_PRIOR = 0.5
 _OWN_PRIOR = 0.25
 """Deviations of the changes to a link that all bands share, and of one band's own. They were judged
@@ -62,11 +61,18 @@ class Leans(NamedTuple):
 
 
 class Examples(NamedTuple):
-    """n held-out groups, with their `[n, k]` ratings and `[n]` weights."""
+    """n held-out groups.
+
+    Attributes:
+        values: `[n, k]` ratings, which may have been moved to stand for other people's.
+        weights: `[n]`.
+        errors: `[n, k]` the model's errors on the ratings as they were given.
+    """
 
     forecast: Forecast
     values: Tensor
     weights: Tensor
+    errors: Tensor
 
 
 def _laws(rule: Rule, forecast: Forecast, strategy: str) -> list:
@@ -99,7 +105,8 @@ def regrouped(
     # Halfway between what random queries ask about and what picks do, which is what is rated most.
     weights = (column_mass[cols] / cols.bincount()[cols]).sqrt()
     # Cutting the same entries again tells less than new ones would.
-    return Examples(grouped, values[groups], weights / weights.mean() / math.sqrt(len(rounds)))
+    weights = weights / weights.mean() / math.sqrt(len(rounds))
+    return Examples(grouped, values[groups], weights, values[groups] - grouped.center)
 
 
 def _knots(outcomes: Tensor, axis: Axis) -> tuple[Tensor, Tensor]:
@@ -198,23 +205,15 @@ def learn_links(
     strategy: str,
     axis: Axis,
     leans: Leans | None,
-    alike: Alike | None,
 ) -> Links:
-    """The links for a strategy.
-
-    Args:
-        alike: If set, the examples' errors are first made to correlate as a known group's do.
-    """
-    forecast, values, weights = examples
+    """The links for a strategy."""
+    forecast, values, weights, errors = examples
     size = values.shape[1]
-    errors = values - forecast.center
     typical_error = max(float(errors.square().mean().sqrt()), 1e-300)
     lean = torch.zeros_like(weights)
     if leans is not None:  # without the group's own ratings, as a query's lean is
         others = gather(leans.sums, forecast.rows) - errors
         lean = (others / (gather(leans.counts, forecast.rows) - 1)).mean(1) / typical_error
-    if alike is not None:
-        values = alike.imitate(forecast.center, values)
     outcomes = aggregate(values, strategy)
 
     per_raw = 1.0

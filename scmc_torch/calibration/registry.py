@@ -23,6 +23,7 @@ from scmc_torch._internal.caching import Cache
 from scmc_torch.calibration.audiences import Audience, Households, Strangers
 from scmc_torch.calibration.chance import Axis, Chance, Links
 from scmc_torch.calibration.held_out import HeldOut
+from scmc_torch.calibration.like_minded import like_minded
 from scmc_torch.calibration.link_learning import (
     MOST_ENTRIES,
     Examples,
@@ -200,15 +201,17 @@ class Registry:
         def learn() -> Links:
             if route == "known":
                 cells = self.calibrations[QueryKind("known", size)]
-                examples = Examples(
-                    cells.forecast, cells.values, torch.ones_like(cells.values[:, 0])
-                )
+                weights = torch.ones_like(cells.values[:, 0])
+                errors = cells.values - cells.forecast.center
+                examples = Examples(cells.forecast, cells.values, weights, errors)
             else:
                 sample = self.held_out.sample(size, MOST_ENTRIES // size)
                 mass = self.held_out.design.mass.clamp(min=1e-300)
                 examples = regrouped(self.rule, *sample, size, mass)
+            if route == "pairs":
+                examples = like_minded(self.held_out.need_pool("known groups"), examples)
             axis = self.axes[size, strategy]
-            return learn_links(self.rule, examples, strategy, axis, self._leans, self.alike(route))
+            return learn_links(self.rule, examples, strategy, axis, self._leans)
 
         return self.held_out.decisions.get(f"chance {route} {size} {strategy}", learn)
 
@@ -270,9 +273,9 @@ class Registry:
         sizes = sorted({*range(1, min(largest, _STORED_SIZES) + 1), largest})
         for size in sizes if pooled is not None else ():
             self.rare[size], self.shared_errors[size]
-            routes = ["strangers", *["known"] * (self.route(size, True) == "known")]
+            routes = {"strangers", self.route(size, True)} - {"unmeasured"}
             for strategy in ("least_misery", "average")[:size]:
-                for route in routes:
+                for route in sorted(routes):
                     self.chances[route, size, strategy]
                     self.plannings[False].contenders(
                         self.audience(route, size), strategy, USUAL_LENGTH

@@ -73,8 +73,9 @@ class Guarantee:
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain data, which JSON and Parquet can hold."""
-        fields = vars(self).items()
-        return {name: list(value) if type(value) is tuple else value for name, value in fields}
+        fit_range = self.fit_range and list(self.fit_range)
+        lists = {"assumptions": list(self.assumptions), "reasons": list(self.reasons)}
+        return vars(self) | lists | {"fit_range": fit_range}
 
     def __str__(self) -> str:
         if self.status == "none":

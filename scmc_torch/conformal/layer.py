@@ -129,7 +129,7 @@ class ConformalLayer(BufferModule):
         # Without a pool, small queries need a sampler. With one, only `draw_groups` does.
         self.filler = MemberSampler(pattern, weighting.design) if set_aside is None else None
         self.prepared: dict[str, Any] = {}
-        self.cache = Cache()
+        self.cache = Cache(self._registry)
         self.scores = self.calibration().scores(rule)
         if self.scores.isnan().any():
             raise ModelError(f"the rule {type(rule).__name__} gave a score of NaN")
@@ -137,9 +137,9 @@ class ConformalLayer(BufferModule):
     @property
     def registry(self) -> Registry:
         """The calibrations that answer queries. They are made again after a move."""
-        return self.cache.get("registry", self._registry)
+        return self.cache["registry"]
 
-    def _registry(self) -> Registry:
+    def _registry(self, key: str) -> Registry:
         parts = self.search, self.forecaster, self.values, Decisions(self.prepared, self.device)
         if self.set_aside is None or self.record is None:
             return Registry(HeldOut(*parts, self._fill), self.pattern, self.about)
@@ -159,6 +159,7 @@ class ConformalLayer(BufferModule):
 
     @property
     def sampler(self) -> MemberSampler:
+        """An internal: it draws members by `w*`."""
         make = partial(MemberSampler, self.pattern, self.weighting.design)
         return self.filler or self.cache.get("sampler", make)
 

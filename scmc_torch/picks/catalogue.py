@@ -37,7 +37,7 @@ class Catalogue:
 
     Attributes:
         factors: `[n_rows, d]` and `[n_cols, d]`, if the model has `predict_factors`.
-        starts: `[n_rows]` where each user's training ratings begin in `trained`.
+        ends: `[n_rows]` where each user's training ratings end in `trained`.
         counts: `[n_rows]` how many they are.
         trained: Their columns.
     """
@@ -48,7 +48,7 @@ class Catalogue:
         self.shape = pattern.n_rows, pattern.n_cols
         self.device = pattern.keys.device
         self.factors = self._factors()
-        self.starts, self.counts, self.trained = self._by_user(pattern, withheld)
+        self.ends, self.counts, self.trained = self._by_user(pattern, withheld)
         self.sign = 1
         self._known_columns = Cache()
 
@@ -85,7 +85,7 @@ class Catalogue:
         keys.sort()
         edges = torch.from_numpy(np.searchsorted(keys, np.arange(n_rows + 1) * n_cols))
         cols = torch.from_numpy(np.remainder(keys, n_cols, out=keys)).int()
-        return edges[:-1].to(self.device), edges.diff().to(self.device), cols.to(self.device)
+        return edges[1:].to(self.device), edges.diff().to(self.device), cols.to(self.device)
 
     @property
     def is_cheap(self) -> bool:
@@ -173,7 +173,7 @@ class Shelf:
         rows = members.reshape(-1)
         counts = catalogue.counts.index_select(0, rows)
         owner = torch.repeat_interleave(counts)
-        shift = catalogue.starts.index_select(0, rows).add_(counts).sub_(counts.cumsum(0))
+        shift = catalogue.ends.index_select(0, rows).sub_(counts.cumsum(0))
         entries = torch.arange(len(owner), device=rows.device).add_(shift.index_select(0, owner))
         places = self.place.index_select(0, catalogue.trained.index_select(0, entries))
         if n_groups > 1:

@@ -18,6 +18,8 @@ from scmc_torch.splits.pool import Cut
 
 __all__ = ["Contenders", "find_contenders"]
 
+_BARE = 5
+"""Costs jump more than this from a dense head to its tail, and less on MovieLens (`picks`)."""
 _LARGE_SHELF = 1000
 """Up to so many items, scoring them all costs a query no more than its other steps."""
 _SCREEN = 192
@@ -55,8 +57,12 @@ def _supported(costs: Tensor, length: int, heaviest: float) -> Tensor:
     ordered = costs[costs < math.inf].sort().values
     if not len(ordered):
         return costs.new_empty(0, dtype=torch.long)
-    # A ranking needs some choice, so there are at least three items for each slot.
-    limit = max(heaviest * length, 1.25 * float(ordered[min(len(ordered), 3 * length) - 1]))
+    # A ranking needs three items to choose from for each slot. Ten are better, unless the last of
+    # those lie in a bare tail. The margin takes in items that cost about the same.
+    fewest = min(len(ordered), 3 * length)
+    enough = max(fewest, min(10 * length, len(ordered) // 2))
+    needed, wanted = ordered[[fewest - 1, enough - 1]].tolist()
+    limit = max(heaviest * length, 1.25 * (wanted if wanted <= _BARE * needed else needed))
     return (costs <= limit).nonzero()[:, 0]
 
 

@@ -131,7 +131,7 @@ class Ranker:
             for start in range(0, count, step):
                 part = slice(start, start + step)
                 batch = (some, chosen) if count <= step else (some[:, part], chosen[part])
-                with evaluating(registry.forecaster.model), without_autograd(members):
+                with evaluating(), without_autograd(members):
                     offers, went_beyond = self._offers(*batch, plan, route)
                     place, cols, numbers = best_first(offers, self.request)
                     group = batch[1].index_select(0, place)

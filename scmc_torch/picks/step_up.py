@@ -9,7 +9,7 @@ __all__ = ["Tally"]
 
 _SLACK = 0.01
 """How far a list's mean chance may fall short of its hit rate: about the error of that mean."""
-_PILOT_ERROR = 0.01
+_PILOT_ERROR = 0.02
 """How much too low a pilot may put the rate of a list. A judgement."""
 _BINS = 4096
 _LEAST_P = 1e-6

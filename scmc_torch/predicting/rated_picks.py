@@ -1,6 +1,7 @@
 """Offers of the items that some members have rated, for a ranking that includes them."""
 
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -26,7 +27,11 @@ def rated_offers(layer: ConformalLayer, request: Request, members: Tensor, cols:
     own = OwnRatings.of(layer, Groups(members.T[shown.nonzero()[:, 0]], cols[shown]))
 
     def region_for(strategy: str) -> Region:
-        options = {"one_sided": request.one_sided, "snap": request.snap, "supported": True}
+        options: dict[str, Any] = {
+            "one_sided": request.one_sided,
+            "snap": request.snap,
+            "supported": True,
+        }
         return own.region(
             partial(layer.aggregate, strategy=strategy, alpha=request.alpha, **options)
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from scmc_torch._internal.checks import check_choice
 from scmc_torch.rules.base import Forecast, Rule
-from scmc_torch.rules.laws import STRATEGIES, Law, aggregate, maximum_moments
+from scmc_torch.rules.laws import STRATEGIES, TIE, Law, aggregate, maximum_moments
 
 __all__ = ["STRATEGIES", "Aggregate", "Alike", "aggregate", "maximum_moments"]
 
@@ -65,7 +65,8 @@ class Aggregate:
 
     def interval(self, law: Law, center: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
         """The bounds, for a caller that has the law and the aggregated predictions already."""
-        lower = law.value(-threshold, outward=-1)
+        reach = threshold + TIE
         if self.one_sided:
-            return lower, torch.full_like(lower, torch.inf)
-        return torch.minimum(lower, center), torch.maximum(law.value(threshold, outward=1), center)
+            return law.value(reach.neg_()), torch.full_like(reach, torch.inf)
+        lower, upper = law.value(torch.stack([-reach, reach])).unbind()
+        return torch.minimum(lower, center), torch.maximum(upper, center)

@@ -34,8 +34,8 @@ _NORMAL_CAUTION = 1.28
 """That key of a standard normal law, negated: 0.9 times 1.42, the expected largest of 8."""
 _LEAST_MASS = 1e-10
 """Added to each point of a lattice, so that the standard score rises strictly."""
-_TIE = 1e-11
-"""Keeps a value whose score ties with a threshold inside the bounds, despite rounding."""
+TIE = 1e-11
+"""Added to a threshold, so that a value whose score ties with it is inside, despite rounding."""
 
 
 def aggregate(values: Tensor, strategy: str, present: Tensor | None = None) -> Tensor:
@@ -128,12 +128,14 @@ class LatticeLaw(NamedTuple):
         left = place.floor().clamp_(0, len(self.scores) - 2)
         return torch.lerp(*self._segment(self.scores, left.long()), place - left)
 
-    def value(self, scores: Tensor | float, outward: int = 0) -> Tensor:
-        """The `[m]` values with these standard scores; a hair lower or higher for −1 or 1."""
-        scores = scores + outward * _TIE if outward else scores
-        left = (self.scores[1:-1] < scores).sum(0)
-        low, high = self._segment(self.scores, left)
-        return (low - scores).div_(low - high).add_(left).mul_(self.step).add_(self.start)
+    def value(self, scores: Tensor | float) -> Tensor:
+        """The values with these standard scores: `[m]`, or `[c, m]` for several of each group."""
+        is_one = not isinstance(scores, Tensor) or scores.ndim < 2
+        scores = torch.zeros_like(self.scores[:1]) + scores if is_one else scores
+        left = (self.scores[1:-1].unsqueeze(1) < scores).sum(0)
+        low, high = self.scores.gather(0, left), self.scores[1:].gather(0, left)
+        values = (low - scores).div_(low - high).add_(left).mul_(self.step).add_(self.start)
+        return values[0] if is_one else values
 
     def log_odds_above(self, value: float | Tensor) -> Tensor:
         """`[m]` log odds of exceeding a value, with each point spread over its own step.
@@ -176,12 +178,19 @@ class LatticeLaw(NamedTuple):
         if terms.shape[0] == 1:
             return terms[0]
         # The prediction counts as far as the bottom is ruled out. Below that, the chances lead.
-        return terms.sum(0).addcmul_(cautious[0], center - self.start, value=_TASTE / self.step)
+        return terms.sum(0).addcmul_(
+            cautious[0], center - self.start, value=_TASTE / float(self.step)
+        )
 
     def take(self, groups: Tensor) -> "LatticeLaw":
-        start, step = (x[groups] if isinstance(x, Tensor) else x for x in (self.start, self.step))
-        below, scores = (table.index_select(1, groups) for table in (self.below, self.scores))
-        return LatticeLaw(start, step, below, scores)
+        start, step = self.start, self.step
+        if isinstance(start, Tensor):
+            start = start[groups]
+        if isinstance(step, Tensor):
+            step = step[groups]
+        return LatticeLaw(
+            start, step, self.below.index_select(1, groups), self.scores.index_select(1, groups)
+        )
 
     @staticmethod
     def _segment(table: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
@@ -217,7 +226,7 @@ class NormalLaw(NamedTuple):
     def standardise(self, values: Tensor) -> Tensor:
         return (values - self.mean) / self.deviation
 
-    def value(self, scores: Tensor | float, outward: int = 0) -> Tensor:
+    def value(self, scores: Tensor | float) -> Tensor:
         return self.mean + scores * self.deviation
 
     def log_odds_above(self, value: float | Tensor) -> Tensor:

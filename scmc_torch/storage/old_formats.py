@@ -7,7 +7,7 @@ from typing import Any
 
 __all__ = ["upgraded"]
 
-_NEW_IN_FORMAT_2 = {
+_NEW_IN_FORMAT_2: dict[str, Any] = {
     "holdout_kind": "random",
     "bias": None,
     "flaws": [],

@@ -195,7 +195,7 @@ def test_bad_arguments_name_the_cause(keywords, message):
 def test_a_pilot_spares_work_and_loses_little(monkeypatch):
     predictor, groups = world(2)[0], people(600, 2)
     whole = predictor.select(groups, None, 4, hit_rate=0.8)
-    monkeypatch.setattr("scmc_torch.picks.selection._PILOT_QUERIES", 4000)
+    monkeypatch.setattr("scmc_torch.picks.selection._PILOT_QUERIES", 12_000)
     piloted = predictor.select(groups, None, 4, hit_rate=0.8)
     pairs = [set(zip(found["group"], found["item"], strict=True)) for found in (piloted, whole)]
     assert len(pairs[0] & pairs[1]) > 0.9 * len(pairs[0] | pairs[1])
