@@ -1,4 +1,5 @@
 import json
+import os
 import re
 from pathlib import Path
 
@@ -33,36 +34,53 @@ def check_outputs(notebook):
     for output in (output for cell in cells for output in cell.outputs):
         assert output.output_type != "error"
         assert output.get("name") != "stderr", output.text
-    assert "image/png" in notebook.cells[-1].outputs[-1].data
+    plotting = [cell for cell in cells if re.search(r"\bplot(_\w+)?\(", cell.source)]
+    assert plotting
+    assert all("image/png" in cell.outputs[-1].data for cell in plotting)
     for text in texts(notebook):
         assert not PATH.search(text), text
         assert not re.search(r"\r|\x1b|it/s", text), text
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    """Run a notebook in an empty folder, and give the value of an expression in its namespace."""
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """Run a notebook in an empty folder, and give the value of an expression in its namespace.
+
+    One kernel serves them all, since importing takes seconds. Its names are cleared in between.
+    """
     from jupyter_client import AsyncKernelManager
     from jupyter_client.kernelspec import KernelSpecManager
+    from jupyter_core.utils import run_sync
 
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-    monkeypatch.delenv("MPLBACKEND", raising=False)  # another backend would show no pictures
-    (folder := tmp_path / "empty").mkdir()
+    folder = tmp_path_factory.mktemp("empty")
+    environment = os.environ | {"IPYTHONDIR": str(tmp_path_factory.mktemp("ipython"))}
+    environment.pop("MPLBACKEND", None)  # another backend would show no pictures
+    if environment.get("SCMC_DATA_DIR"):
+        environment["SCMC_DATA_DIR"] = os.path.abspath(environment["SCMC_DATA_DIR"])
+    # With no folders to search, "python3" can only be this interpreter.
+    manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
+
+    def execute(notebook):
+        client = nbclient.NotebookClient(notebook, km=manager, timeout=600)
+        try:
+            client.execute(cwd=str(folder), env=environment)
+        finally:
+            client.kc.stop_channels()
 
     def run(name, expression):
         notebook = read(name)
         probe = f"import json; print(json.dumps({expression}))"
+        notebook.cells[0] = nbformat.v4.new_code_cell("%reset -f")  # in place of the title
         notebook.cells.append(nbformat.v4.new_code_cell(probe))
-        # With no folders to search, "python3" can only be this interpreter.
-        manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
-        client = nbclient.NotebookClient(notebook, km=manager, timeout=600)
-        client.execute(cwd=str(folder), cleanup_kc=True)
+        execute(notebook)
         answer = "".join(output.text for output in notebook.cells.pop().outputs)
         check_outputs(notebook)
         assert not list(folder.iterdir())
         return json.loads(answer)
 
-    return run
+    yield run
+    if manager.has_kernel:
+        run_sync(manager.shutdown_kernel)(now=True)
 
 
 def near_target(coverages):
@@ -105,24 +123,33 @@ def test_tour(run):
     coverages, picks, largest = run(
         "1-tour",
         "[summaries.coverage.tolist(), "
-        "picks_table(results).query('items == \"picks\"').coverage.mean(), "
+        "picks_table(results).groupby('items')[['coverage', 'lower']].mean().to_dict(), "
         "results.query('group_size == 6').set_index('method').to_dict()]",
     )
-    assert near_target([*coverages, picks, largest["coverage"]["scmc"]])
+    assert near_target([*coverages, largest["coverage"]["scmc"]])
+    # A bound that its chance does not support is lowered, so on stars picks cover more than asked.
+    assert 0.9 <= picks["coverage"]["picks"] < 0.98
+    assert picks["lower"]["picks"] > picks["lower"]["random"] + 0.5
     assert largest["coverage"]["unadjusted"] < 0.7
     assert largest["width"]["unadjusted"] < largest["width"]["scmc"] < 3.6
 
 
-def test_deep_recommender(run, data_dir, monkeypatch):
-    monkeypatch.setenv("SCMC_DATA_DIR", str(data_dir.resolve()))
+def test_deep_recommender(run, data_dir):
     if not any(data_dir.glob("ml-100k*")):
         pytest.skip("SCMC_DATA_DIR holds no ml-100k, and tests never download")
-    probe = "[rows, widths, errors.loc['new'].to_dict()]"
-    rows, widths, new = run("2-deep-recommender", probe)
+    screens = "screens.reset_index().to_dict('records') if davis.is_dir() else []"
+    probe = f"[rows, widths, errors.loc['new'].to_dict(), {screens}]"
+    rows, widths, new, screens = run("2-deep-recommender", probe)
     assert near_target([row["coverage"] for row in rows.values()])
     assert all(row["rmse"] < 0.92 for row in rows.values())
     assert widths["attention"] < widths["mf"]
     assert new["ncf"] < min(new["mf"], new["user's mean"])
+
+    assert len(screens) == 6 * (data_dir / "davis").is_dir()
+    for of_mf, of_attention in zip(screens[:3], screens[3:], strict=True):
+        assert of_attention["hits"] > of_mf["hits"]
+    # One list's hit rate has a standard deviation of about 0.02.
+    assert all(row["hit rate"] > row["asked"] - 0.06 for row in screens)
 
 
 def test_your_own_module(run):

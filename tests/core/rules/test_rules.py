@@ -21,6 +21,9 @@ from scmc_torch.rules.aggregate import STRATEGIES, Aggregate, aggregate, maximum
 from scmc_torch.rules.fixed import Cube, LowerBound, Rectangle, Sphere
 from tests.cases import Means, tensor, zero
 
+# These tests are about the rules' shapes, which need no guarantee.
+pytestmark = pytest.mark.filterwarnings("ignore:.*so regions have no guarantee")
+
 
 @pytest.fixture(scope="module")
 def simulation():
