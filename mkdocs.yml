@@ -8,11 +8,14 @@ nav:
   - Start: index.md
   - Guide: guide.md
   - What is guaranteed: guarantee.md
+  - Checks: checks.md
+  - Folds: folds.md
   - Serving: serving.md
   - Evaluating and monitoring: evaluating.md
   - Command line: command-line.md
   - Data: data.md
   - Training: training.md
+  - Scale: scale.md
   - Deep models: deep-models.md
   - Writing a completer: completers.md
   - Adapters: adapters.md
@@ -22,6 +25,7 @@ nav:
   - The paper's experiments: paper.md
   - Architecture: architecture.md
   - What is stable: stability.md
+  - Changelog: changelog.md
   - Glossary: glossary.md
   - Reference: reference.md
 markdown_extensions:
