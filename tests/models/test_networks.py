@@ -12,7 +12,7 @@ from scmc_torch.errors import ModelError
 from scmc_trainers.training import train
 
 OPTIONS = {
-    "attention": {"epochs": 8, "folds": 3, "neighbours": 8},
+    "attention": {"epochs": 8, "folds": 3, "neighbours": 8, "batch_size": 512},
     "ncf": {"epochs": 4, "rank": 4, "validation_share": 0.1, "batch_size": 512},
     "autoencoder": {"epochs": 4, "rank": 4, "validation_share": 0.1, "batch_size": 512},
 }
@@ -54,7 +54,7 @@ def error_of_mf_on_ripples():
     ("name", "options"),
     [
         ("ncf", {"epochs": 16, "batch_size": 512, "learning_rate": 0.02}),
-        ("attention", {"epochs": 16, "folds": 3, "neighbours": 4, "learning_rate": 0.02}),
+        ("attention", {"epochs": 20, "folds": 3, "neighbours": 4, "learning_rate": 0.02}),
     ],
 )
 def test_a_network_is_far_ahead_where_features_act_nonlinearly(name, options):

@@ -22,10 +22,13 @@ from scmc_torch.errors import ModelError
 __all__ = ["Attention"]
 
 PASSES = 4
-"""Over the examples. On a slice of MovieLens 100K's training part, six are no better."""
-MIN_STEPS = 500
-MAX_PASSES = 20
+"""Over the examples. On a slice of MovieLens 100K's training part, six are hardly better."""
+MIN_STEPS = 250
+MAX_PASSES = 30
 """Few examples get more passes, so as to take `MIN_STEPS`, up to this. Both are judgements."""
+ERROR_WEIGHT = 4
+"""Of the squared error beside the log loss. On that slice it predicts a little better than 1, with
+the same log loss."""
 
 
 class _Answer(NamedTuple):
@@ -74,7 +77,7 @@ class Attention(ScheduledCompleter, Updatable):
         4.0
     """
 
-    batch_size = 512
+    batch_size = 1024
     weight_decay = 0.05
     min_gain = 0.02  # a longer schedule is most of the cost, so it must be clearly worth it
     mixed_precision = True
@@ -91,7 +94,7 @@ class Attention(ScheduledCompleter, Updatable):
         dropout: float = 0.1,
         folds: int = 5,
         epochs: int | None = None,
-        learning_rate: float = 0.004,
+        learning_rate: float = 0.006,
         shapes: Shapes = None,
     ) -> None:
         super().__init__(n_users, n_items, epochs, learning_rate)
@@ -148,7 +151,8 @@ class Attention(ScheduledCompleter, Updatable):
         error = (scores - values).square().mean()
         self.log("train_loss", error, batch_size=len(rows))
         logs = self.distribution(outputs, scores.detach(), *reading.profiles.unbind(1))
-        return error / self.distribution.typical_error**2 + self.distribution.surprise(logs, values)
+        misfit = error / self.distribution.typical_error**2
+        return ERROR_WEIGHT * misfit + self.distribution.surprise(logs, values)
 
     def _examples_for(self, batch: Batch) -> Examples:
         """Each rating's own example or, if only a sample have one, an example close by."""

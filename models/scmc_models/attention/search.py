@@ -25,9 +25,9 @@ WIDTH_RATIO = 1.5
 GATHERED_CELLS = 1 << 19
 """Numbers gathered at once. A memory budget of 2 MiB."""
 KEYS_PER_CANDIDATE = 2
-"""With fewer keys than this, one product with them all was timed faster than picking some."""
+"""Up to here one product with all keys costs no more than picking some. From rough timings."""
 ABSENT = -4
-"""Below any sum of three cosines."""
+"""Below any likeness, which is a sum of cosines whose weights add up to at most 3."""
 
 
 def likest(
