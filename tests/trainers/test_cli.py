@@ -172,7 +172,9 @@ def test_evaluate_inspect_and_models(run, folder):
     rows = json.loads(run(f"{line} --plot e.svg --format json").out)
     assert [row["group_size"] for row in rows] == [2, 2, 3, 3]
     assert "<svg" in (folder / "e.svg").read_text()
-    out = run("evaluate r.csv -k 2 --repeats 1 --model als --n-test 200 --folds 2").out
+    out = run(
+        "evaluate r.csv -k 2 --repeats 1 --model als --n-test 200 --folds 2 --methods scmc"
+    ).out
     assert all(word in out for word in ("not guaranteed", "plain_reach", "place", "measured_se"))
     assert "check of leak" in run("diagnose m.scmc").out
     assert "150" in run("inspect r.csv").out

@@ -285,12 +285,13 @@ def test_conformalize_saves_a_model_that_needs_nothing_else(run):
 def test_evaluate_on_the_future(run, folder):
     line = "evaluate old.csv -k 2 --repeats 1 --model als --seed 0 --methods scmc --future user "
     line += "--holdout-kind latest --top 3 --at-least 3 --format json"
-    line += " --hit-rate 0.6,0.7 --n-test 300"
-    report = records(run(f"{line} --table all --reliability-plot r.svg --selection-plot e.svg"))
+    line += " --n-test 300"
+    plots = "--reliability-plot r.svg --selection-plot e.svg"
+    report = records(run(f"{line} --hit-rate 0.6,0.7 --table all {plots}"))
     assert [row["place"] for row in report["places"]] == [1, 2, 3]
     assert [row["hit_rate"] for row in report["selections"]] == [0.6, 0.7]
     assert "hit rate asked" in (folder / "e.svg").read_text()
-    assert report["regions"] == records(run(line))
+    assert report["regions"] == records(run(f"{line} --top 0 --hit-rate none"))
     assert [row["items"] for row in report["picks"]] == ["random", "picks", "first pick"]
     assert {row["at_least"] for row in report["reliability"]} == {3}
     assert "latest" in report["tested_on"]

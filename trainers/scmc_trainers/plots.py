@@ -259,10 +259,10 @@ def _measured_curves(table: pd.DataFrame, ax: Axes) -> None:
     for size, rows in table.groupby("group_size"):
         style: dict[str, Any] = {"marker": "o", "label": f"K = {size}", "clip_on": False}
         (line,) = ax.plot(rows["hit_rate"], rows["selected"], **style)
+        text: dict[str, Any] = {"textcoords": "offset points", "size": 8, "color": line.get_color()}
         for row in rows.dropna(subset="measured").itertuples():
-            place = {"xy": (row.hit_rate, row.selected), "xytext": (4, 5)}
-            text = {"textcoords": "offset points", "size": "small", "color": line.get_color()}
-            ax.annotate(_percent(row.measured), **place, **text)
+            point = row.hit_rate, row.selected
+            ax.annotate(_percent(row.measured), point, (4, 5), **text)
     ax.set_ylabel(f"selected, of {table['tested'].max():,} test groups")
     _footnote(ax, "Beside each point is the hit rate that was measured.")
 

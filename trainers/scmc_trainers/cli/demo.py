@@ -60,6 +60,11 @@ def _show_picks(trial: "Trial", predictor: "GroupPredictor", alpha: float, seed:
             f"about {noise:.1%}). Its mean was {picks['lower']:.2f}, and "
             f"{picks['unbounded']:.1%} were unbounded."
         )
+    if picks["tested"] and 0 < picks["above_bottom"] < 1:
+        _say(
+            f"{picks['above_bottom']:.1%} of those bounds were above the bottom of the scale. They "
+            f"held for {picks['coverage_above']:.1%}, at a mean of {picks['lower_above']:.2f}."
+        )
 
 
 def _show_regions(trial: "Trial", predictor: "GroupPredictor", alpha: float, seed: int) -> None:
