@@ -235,6 +235,7 @@ MISTAKES: dict[str, Callable[[World], Attempt]] = {
     "stopped early on the holdout": lambda w: _stopped(w, False, rank=16),
     "then refitted on everything, rank 16": lambda w: _stopped(w, True, rank=16),
     "then refitted on everything, rank 4": lambda w: _stopped(w, True, rank=4),
+    "then refitted, rank 4 with biases": lambda w: _stopped(w, True, rank=4, biases=True),
     "then refitted, with a hidden layer": lambda w: _stopped(
         w, True, rank=8, hidden=32, rate=0.005
     ),
@@ -281,6 +282,8 @@ def mistakes(truth: Tensor, n_seeds: int, stride: int = 1) -> Iterator[tuple[str
         noticed = f"noticed {sum(map(bool, alarms))} of {n_seeds} {dict(named) or ''}"
         frame = pd.DataFrame(summaries)
         mean = frame.mean()
+        missed = frame.coverage[[not found for found in alarms]]
+        noticed += f", the rest cover {missed.mean():.3f}" * (0 < len(missed) < n_seeds)
         error = f" ± {frame.coverage.sem():.3f}" if n_seeds > 1 else ""
         yield (
             label,

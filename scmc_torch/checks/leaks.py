@@ -159,7 +159,7 @@ def find_leak(
 
 def check_leak(model: Model, split: Split) -> Finding:
     """Whether the model has seen the ratings that the split sets aside."""
-    if getattr(split, "out_of_fold", None) is not None:
+    if split.out_of_fold is not None:
         return Finding(LEAK, "not run", "each rating is forecast by a model that left it out")
     aside = split.set_aside()
     stride = math.ceil(len(aside[0]) / _MOST_COMPARED)

@@ -64,14 +64,17 @@ class Diagnostics:
 def _cures(layer: ConformalLayer, alpha: float) -> str:
     """The changes that apply to this layer, the most promising first."""
     weighting = layer.weighting
+    pooled = layer.registry.held_out.pooled
     cures = []
+    if pooled is None or not pooled.was_trained_on:
+        cures.append("letting every rating calibrate, with folds=5 (--folds 5)")
     counts = (layer.pattern.keys // layer.pattern.n_rows).bincount(minlength=layer.pattern.n_cols)
     # The thresholds of this advice are judgements, and change no region.
     least = max(20, 4 * layer.group_size)
     thin = weighting.design.mass[counts < least].sum() > 0.05 * weighting.total
     if layer.n_groups * alpha < 5:
         cures += ["more ratings", "a larger n_groups (--n-groups)"]
-    if weighting.log_rate is None and layer.registry.held_out.pooled is None:
+    if weighting.log_rate is None and pooled is None:
         cures.append("the balanced split")
     if thin and counts.max() >= least and layer.about.col_ids.role == "item":
         cures.append(
