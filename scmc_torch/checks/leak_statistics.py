@@ -134,7 +134,7 @@ def _leading_factor(side: _Side, entries: Entries) -> tuple[Tensor, Tensor]:
         grid = side.predict(grid_rows.contiguous(), grid_cols.contiguous()).view(len(cols), -1)
         levels = grid.mean(1)
         grid -= levels[:, None]
-        if grid.isfinite().all() and grid.abs().max() > 1e-6 * side.values.std():
+        if grid.square().sum().isfinite() and grid.abs().max() > 1e-6 * side.values.std():
             loadings = (grid @ torch.linalg.eigh((grid.T * counts) @ grid)[1][:, -1])[col_at]
             return levels[col_at], loadings / loadings.square().mean().sqrt()
     levels = col_at.bincount(entries.predictions) / counts
@@ -183,6 +183,8 @@ def _residuals_cancel(side: _Side, fitted: Entries, aside: Entries) -> bool:
     both = Entries(*map(torch.cat, zip(fitted, aside, strict=True)))
     levels, loadings = _leading_factor(side, both)
     regressors = _parts_of_predictions(side, both, levels, loadings)
+    if not regressors.square().sum().isfinite():  # equal ratings, or absurd predictions
+        return False
     fitted_rest, aside_rest = (
         loadings[at] * _unexplained(both.residuals[at], regressors[at], row_weights[both.rows[at]])
         for at in (slice(len(fitted.rows)), slice(len(fitted.rows), None))

@@ -1,7 +1,7 @@
 """The default estimate of the sampling weights, which is richer if the users fall into camps.
 
-Camps that mostly rate their own items cost row-by-column weights up to 14 points of coverage, and
-a low-rank estimate wins them back. MovieLens has structure that is as strong, but it shades off
+Camps that mostly rate their own items cost row-by-column weights as much as 20 points of coverage,
+and a low-rank estimate wins them back. MovieLens has structure that is as strong, but it shades off
 through dozens of directions. There that estimate leaves half of all regions unbounded. So the test
 is for camps, and not for any structure. The benchmark `mistakes` measures both sides.
 """

@@ -122,3 +122,11 @@ def test_a_table_without_the_missing_entries_is_still_tested():
     rated = ratings.rows, ratings.cols
     table[rated] = RECOMMENDERS["both means"](ratings)[rated]
     assert "fitted to the calibration" in verdict(lookup(table), train, aside)
+
+
+@pytest.mark.parametrize(("rating_scale", "prediction_scale"), [(0, 0), (0, 1), (1, 1e200)])
+def test_equal_ratings_and_absurd_predictions_are_no_leak(rating_scale, prediction_scale):
+    ratings = simulated()
+    ratings = Ratings(ratings.rows, ratings.cols, rating_scale * ratings.values, ratings.shape)
+    parts = split_at_random(ratings, 0.15, seed=0)
+    assert verdict(lookup(prediction_scale * TRUTH), *parts) is None
