@@ -58,8 +58,9 @@ KINDS: dict[str, tuple[Callable[[Any], bool], str]] = {
     **dict.fromkeys(["user", "item"], ID),
     **dict.fromkeys(["users", "candidates", "exclude"], IDS),
     **dict.fromkeys(["rating", "alpha", "top", "at_least", "everyone_at_least"], NUMBER),
-    **dict.fromkeys(["one_sided", "include_rated"], FLAG),
+    **dict.fromkeys(["one_sided", "include_rated", "favourites"], FLAG),
     **dict.fromkeys(["strategy", "rank_by"], TEXT),
+    "time": (lambda value: is_number(value) or type(value) is str, "a number or a date"),
     "ratings": (lambda value: type(value) is list and len(value) > 0, "a list that is not empty"),
 }
 
@@ -146,12 +147,13 @@ class Service:
         return {"picks": records(picks)} | {key: picks.attrs[key] for key in ("guarantee", "note")}
 
     def update(self, body: Any) -> Json:
-        rows = checked(body, ["ratings"], [])["ratings"]
-        frame = pd.DataFrame([checked(row, ["user", "item", "rating"], []) for row in rows])
+        options = checked(body, ["ratings"], ["favourites"])
+        given = options.pop("ratings")
+        rows = [checked(row, ["user", "item", "rating"], ["time"]) for row in given]
         if not can_update(self.predictor.layer):
             raise Refusal(HTTPStatus.CONFLICT, "this model cannot take in ratings; fit it again")
         with self.updating, own_warnings() as caught:
-            updated = self.predictor.update(Ratings.from_frame(frame))
+            updated = self.predictor.update(Ratings.from_frame(pd.DataFrame(rows)), **options)
             if self.save_to is not None:
                 updated.save(self.save_to)
             self.predictor = updated

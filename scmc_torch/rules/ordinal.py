@@ -140,7 +140,9 @@ class LearnedLevels(TabledLevels):
             described = describe(sums, self.typical.cpu())
             terms = _table(*described, self.coefficients[side].cpu(), self.fewest[side].cpu())
             # At the fit, having no rating may go with liking little. For a newcomer it need not.
-            terms[(changed >= len(table)) & (sums[:, 0] == 0), :-1] = table[:, :-1].mean(0).cpu()
+            if (unrated := sums[:, 0] == 0).any() and len(changed) < train.shape[side]:
+                others = torch.isin(torch.arange(len(table)), changed, invert=True)
+                terms[unrated, :-1] = table.cpu()[others, :-1].mean(0)
             tables.append(rewritten(table, train.shape[side], changed, terms))
         rest = self.curves.cpu(), self.coefficients.cpu(), self.typical.cpu(), self.fewest.cpu()
         tilt = None if self.tilt is None else self.tilt.cpu()

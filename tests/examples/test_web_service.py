@@ -116,6 +116,14 @@ def test_updates_swap_the_predictor_while_it_serves(server, tmp_path):
     assert "5 unchanged" in call(server, *jobs[0])[1]["warnings"][0]
 
 
+def test_an_update_takes_times_and_favourites(server):
+    rating = {"user": 7777, "item": 1, "rating": 5, "time": "2024-03-02"}
+    assert call(server, "/update", {"ratings": [rating], "favourites": True})[0] == 200
+    for time, words in [("2024-03-01", "1 ignored"), ("2024-03-03", "or a favourite")]:
+        answer = call(server, "/update", {"ratings": [rating | {"rating": 1, "time": time}]})[1]
+        assert words in answer["warnings"][0]
+
+
 def test_a_model_that_cannot_be_updated_says_so(server, predictor):
     server.service.predictor = GroupPredictor(
         calibrate(Means(predictor.split.train), predictor.split)

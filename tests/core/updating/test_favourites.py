@@ -56,7 +56,12 @@ def test_favourites_void_the_guarantee_until_they_are_declared(predictor, frame,
     with pytest.warns(ScmcWarning, match="already had"):
         mended = misled.update(Ratings.from_frame(best), favourites=True)
     assert mended.predict([777], 9).terms.status == "approximate"
-    assert not torch.isin(mended.model.shown.rows, torch.arange(N_OLD, N_USERS)).any()
+    told = predictor.update(Ratings.from_frame(best), favourites=True)
+    query = [[user] for user in range(N_OLD, N_USERS)], [9] * (N_USERS - N_OLD)
+    regions = [each.predict(*query, errors="mark") for each in (mended, told)]
+    torch.testing.assert_close(
+        *(region.lower for region in regions), rtol=0, atol=0.02, equal_nan=True
+    )
     with pytest.raises(InputError, match="True or False"):
         predictor.update(honest, favourites=[1, 2])
 
