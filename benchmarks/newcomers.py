@@ -57,7 +57,7 @@ def _favourites_trial(seed: int, assigned: bool) -> dict[str, dict[str, float]]:
     seen = jester.pattern(truth.shape, 0.15, random, 5 ** (truth / 20) if assigned else 1)
     drawn = ~seen & ~is_new & (random.random(truth.shape) < 0.05)
     keywords = {"assigned": listed(truth, drawn)} if assigned else {}
-    old = Ratings.from_dense(np.where(seen, truth, np.nan)[:n_old])
+    old = Ratings.from_dense(np.where(seen, truth, np.nan)[:n_old], scale=(-10, 10))
     before = fit(old, group_size=3, seed=seed, progress=False, device="cpu", **keywords)
 
     figures = {"honest": {"named": _is_named(_updated(before, listed(truth, seen & is_new)))}}
@@ -83,8 +83,8 @@ def favourites(n_seeds: int, assigned: bool) -> Rows:
             mean, error = figures.mean(), figures.sem()
             text += (
                 f", coverage {mean['coverage']:.3f} ± {error['coverage']:.3f}, width "
-                f"{mean['width']:.1f}, an average's lower bound {mean['average']:.3f} ± "
-                f"{error['average']:.3f}"
+                f"{mean['width']:.1f}, unbounded {mean['unbounded']:.1%}, an average's lower bound "
+                f"{mean['average']:.3f} ± {error['average']:.3f}"
             )
         rows.append((f"{'assigned' if assigned else 'favourites'}: {label}", text))
     return rows
