@@ -12,6 +12,7 @@ from scmc_torch._internal.checks import check_range
 from scmc_torch.calibration.set_aside import Record, SetAside, narrowed
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.pattern import Pattern
+from scmc_torch.splits.pool import Cut, Pool
 from scmc_torch.storage.container import Tensors
 from scmc_torch.storage.parts import pack, pack_text, unpack, unpack_text
 
@@ -96,7 +97,8 @@ def unpack_pool(
 
     known = set_aside.known
     cuts = [] if known is None else [cells.cut for cells in known.by_size.values()]
-    for entries in (set_aside.pool, *cuts):
+    drawn: list[Pool | Cut] = [set_aside.pool, *cuts]
+    for entries in drawn:
         check_range(entries.rows, pattern.n_rows, "the pool's rows")
         check_range(entries.cols, pattern.n_cols, "the pool's columns")
     if known is not None and "group_names.utf8" in tensors:

@@ -197,9 +197,9 @@ class Ledger(Record):
                 self._parts = old, old.at(old.keys[:0])
         return old
 
-    values = property(lambda self: self.whole.record.values)  # type: ignore[assignment]
-    withheld = property(lambda self: self.whole.record.withheld)  # type: ignore[assignment]
-    times = property(lambda self: self.whole.record.times)  # type: ignore[assignment]
+    values = property(lambda self: self.whole.record.values)
+    withheld = property(lambda self: self.whole.record.withheld)
+    times = property(lambda self: self.whole.record.times)
 
 
 def _counted(keys: Tensor, n_rows: int, n_cols: int) -> list[Tensor]:
