@@ -132,7 +132,7 @@ class Chance:
         self.levels = None
         n_knots = len(self.knot_list)
         if axis.grid is not None and abs(axis.steps(axis.high) - n_knots) < 0.5:
-            self.levels = axis.level(torch.arange(n_knots + 1).to(links.knots))
+            self.levels = axis.level(torch.arange(n_knots + 1, device=self.knots.device).double())
             self.levels[0] = axis.low
 
     def at_least(self, law: Law, members: Tensor, rating: float) -> Tensor:

@@ -116,8 +116,8 @@ class GroupPredictor:
         """A region that holds all of a group's ratings of an item, with probability 1 − α.
 
         Args:
-            users: m lists of user ids, of any sizes up to `group_size`. A known group's name
-                may stand for its list.
+            users: m lists of user ids, of any sizes up to `group_size`, or a frame of them. A known
+                group's name may stand for its list.
             items: m item ids. One list of users and one item also work. For bundles, give m users
                 and m lists of items.
             alpha: The miscoverage level.
@@ -329,7 +329,8 @@ class GroupPredictor:
             at_most: In place of `at_least`, where low is good: every member gives at most this.
             strategy: `"average"` asks that of the average instead, and `"most_pleasure"` of any
                 one member.
-            limit: With `items=None`: the most items for each group.
+            limit: With `items=None`: the most items for each group. Only the pool's groups at the
+                top of their own lists then calibrate, so a small limit on small data selects less.
             titles: Titles by item id, in place of the predictor's own.
             progress: Whether a long job shows a bar.
 
