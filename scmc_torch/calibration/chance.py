@@ -30,8 +30,8 @@ NODES = (-24.0, -2.0, 0.0, 2.0, 24.0)
 where bounds are decided. The ends lie just past the surest that a law over levels can be."""
 _ON_A_LEVEL = 1e-6
 """In steps. It covers levels that are only even to single precision."""
-_HAIR = 1e-9
-"""Log odds to spare, so that rounding never leaves a supported value's chance short."""
+_HAIR = 1e-4
+"""Log odds to spare, so that a float32 model's rounding never leaves a bound's chance short."""
 
 
 def check_rating(value: Any, name: str) -> float:
@@ -154,9 +154,13 @@ class Chance:
         return log_odds.amin(0).sigmoid_()
 
     def _need(self, chances: tuple[float, ...]) -> Tensor:
-        """`[C, J, 1]`: the raw log odds, lean included, at which each link gives each chance."""
+        """`[C, J, 1]`: the raw log odds, lean included, at which each link gives each chance.
+
+        The first is for a lower bound, and any second for an upper one.
+        """
         table = self.table
-        wanted = table.new_tensor(chances).logit().add_(_HAIR)[:, None, None]
+        wanted = table.new_tensor(chances).logit()[:, None, None]
+        wanted = wanted + _HAIR * wanted.new_tensor([1, -1])[: len(chances), None, None]
         passed = ((wanted - table[:, :-1]) / table.diff()).clamp_(0, 1)
         need = NODES[0] + (passed * table.new_tensor(NODES).diff()).sum(2, keepdim=True)
         return need.masked_fill_(wanted > table[:, -1:], math.inf) / self.per_raw
@@ -177,7 +181,7 @@ class Chance:
         last = len(self.knot_list) - 1
         need = need.expand_as(passes).gather(1, band.clamp(max=last)[:, None])[:, 0]
         value = torch.stack([law.exceeded_with(log_odds) for log_odds in need])
-        value.masked_fill_(need.isinf(), -math.inf)
+        value.masked_fill_(need > law.surest, -math.inf)
         value.clamp_(self.band_ends.take(band), self.band_ends[1:].take(band))
         if axis.grid is not None:
             value = axis.level(torch.floor(axis.steps(value) + 0.5 + _ON_A_LEVEL))

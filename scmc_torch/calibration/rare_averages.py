@@ -3,7 +3,7 @@
 In units of the rule's own deviation, a member's error has the mean square v, and two errors on one
 item have the mean product c. The average of k then errs √(v + (k − 1) c) times as much as its law,
 which takes members to be independent, expects. Single entries show v, and pairs show c. That is
-mostly the error in the item's own level, so it is fitted as a + b / (its ratings + 3).
+mostly the error in the item's own level, so it is fitted as a + b / (its training ratings + 3).
 """
 
 from statistics import NormalDist

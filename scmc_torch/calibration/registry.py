@@ -224,11 +224,14 @@ class Registry:
 
     @cached_property
     def item_counts(self) -> Tensor:
-        """`[n_cols]` numbers of ratings."""
-        keys = self.pattern.keys
+        """`[n_cols]` numbers of ratings that the model has learned from."""
+        keys, pooled = self.pattern.keys, self.held_out.need_pool("counting")
         with torch.inference_mode(False):
             starts = torch.arange(self.pattern.n_cols + 1, device=keys.device) * self.pattern.n_rows
-            return torch.searchsorted(keys, starts).diff()
+            counts = torch.searchsorted(keys, starts).diff()
+            if pooled.was_trained_on:
+                return counts
+            return counts - pooled.pool.cols.bincount(minlength=len(counts))
 
     def _shared_errors(self, size: int) -> SharedErrors | None:
         pooled = self.held_out.pooled

@@ -5,6 +5,7 @@ different groups are comparable as far as their laws are right.
 """
 
 import math
+import sys
 from collections.abc import Callable
 from itertools import pairwise
 from statistics import NormalDist
@@ -116,6 +117,11 @@ class LatticeLaw(NamedTuple):
         """The `[m]` values that are undercut with this chance."""
         return self.value(math.log(chance / (1 - chance)))
 
+    @property
+    def surest(self) -> float:
+        """The highest log odds that the law gives anything."""
+        return -math.log(_LEAST_MASS)
+
     @staticmethod
     def score_of(deviations: Tensor) -> Tensor:
         """The standard scores of the values that are as rare as so many normal deviations."""
@@ -218,6 +224,10 @@ class NormalLaw(NamedTuple):
 
     def quantile(self, chance: float) -> Tensor:
         return self.value(NormalDist().inv_cdf(chance))
+
+    @property
+    def surest(self) -> float:
+        return sys.float_info.max
 
     @staticmethod
     def score_of(deviations: Tensor) -> Tensor:

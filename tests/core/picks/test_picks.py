@@ -126,7 +126,7 @@ def test_shortlists_and_calibration_groups_are_those_of_the_definition(screened,
         calibrated = picks.center - threshold.numpy()
         for item, lower, bound in zip(picks.item, picks.lower, calibrated, strict=True):
             # The calibrated bound, unless its chance is short: then just where that is enough.
-            reached, higher = (predictor.chance(rows, item, at) for at in (lower, lower + 1e-6))
+            reached, higher = (predictor.chance(rows, item, at) for at in (lower, lower + 1e-3))
             assert lower <= bound + 1e-12
             assert reached >= 0.9
             assert lower == pytest.approx(bound) or higher < 0.9
