@@ -54,14 +54,24 @@ def merge(layer: ConformalLayer, new: Ratings, favourites: bool) -> Merged:
     differs = repeated & (held.values != new.values)
     was_withheld = repeated & held.withheld
     withheld = was_withheld | favourites
-    undated = held_times.isnan() & ~times.isnan()
-    _report_repeats(repeated, differs & outdated, differs & ~outdated, was_withheld, undated)
+    replaced, hidden = differs & ~outdated, repeated & withheld & ~was_withheld
+    cases = {
+        "unchanged": repeated & ~differs & ~hidden,
+        "ignored, since the rating held is later": differs & outdated,
+        "replacing a training rating": replaced & ~withheld,
+        "replacing a calibration rating or a favourite, which the model still never sees": (
+            replaced & was_withheld
+        ),
+        "taken to be later, since the model has no time for the rating held": (
+            replaced & held_times.isnan() & ~times.isnan()
+        ),
+        "now kept from the model, as favourites": hidden,
+    }
+    _report_repeats(repeated, cases)
 
     values, times = held.values.where(outdated, new.values), held_times.where(outdated, times)
     ledger = ledger.with_entries(Entries(new.rows, new.cols, values, withheld, times), new.shape)
-    taught = (
-        repeated & ~was_withheld if favourites else ~repeated | (differs & ~outdated & ~withheld)
-    )
+    taught = hidden | ((~repeated | replaced) & ~withheld)
     return Merged(ledger, *map(new.subset, (~repeated, taught, taught | ~repeated)))
 
 
@@ -96,20 +106,8 @@ def _check_values(layer: ConformalLayer, new: Ratings) -> None:
             )
 
 
-def _report_repeats(
-    repeated: Tensor, ignored: Tensor, replaced: Tensor, withheld: Tensor, undated: Tensor
-) -> None:
-    """Count the cases. `undated` flags the new ratings that have a time where the held has none."""
+def _report_repeats(repeated: Tensor, cases: dict[str, Tensor]) -> None:
     if not repeated.any():
         return
-    cases = {
-        "unchanged": repeated & ~ignored & ~replaced,
-        "ignored, since the rating held is later": ignored,
-        "replacing a training rating": replaced & ~withheld,
-        "replacing a calibration rating or a favourite, which the model still never sees": (
-            replaced & withheld
-        ),
-        "taken to be later, since the model has no time for the rating held": replaced & undated,
-    }
     counts = [f"{int(flags.sum()):,} {case}" for case, flags in cases.items() if flags.any()]
     warn(f"the model already had {int(repeated.sum()):,} of these ratings: {'; '.join(counts)}")

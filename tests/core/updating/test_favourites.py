@@ -53,7 +53,7 @@ def test_favourites_void_the_guarantee_until_they_are_declared(predictor, frame,
     assert outcomes(misled) == ["flaw"]
     assert misled.predict([777], 9).terms.status == "none"
 
-    with pytest.warns(ScmcWarning, match="already had"):
+    with pytest.warns(ScmcWarning, match=f"{len(best)} now kept from the model"):
         mended = misled.update(Ratings.from_frame(best), favourites=True)
     assert mended.predict([777], 9).terms.status == "approximate"
     told = predictor.update(Ratings.from_frame(best), favourites=True)
