@@ -148,7 +148,7 @@ def _cost(name: str, n: int, shape: tuple[int, int], options: dict[str, Any]) ->
 def run(quick: bool = False) -> Results:
     """A label and a result for each measurement."""
     results = _movielens(quick)
-    n = 8_000 if quick else 1_000_000
+    n = 12_500 if quick else 1_000_000
     for shape in ((n // 160, n // 250), (n // 10, n // 20))[: 1 if quick else 2]:
         for name in ("attention",) if quick else ("mf", *DEEP):
             if quick:

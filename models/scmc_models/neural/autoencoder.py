@@ -38,7 +38,8 @@ class _Columns:
 
     def to(self, device: torch.device) -> "_Columns":
         parts = self.ratings.offsets, self.ratings.indices, self.ratings.values
-        return _Columns(SparseRows(*(part.to(device) for part in parts)), self.keys.to(device))
+        offsets, indices, values = (part.to(device) for part in parts)
+        return _Columns(SparseRows(offsets, indices, values), self.keys.to(device))
 
 
 def _pool(columns: SparseRows, users: Tensor, left_out: Tensor | None = None) -> Tensor:
