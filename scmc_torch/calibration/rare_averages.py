@@ -1,6 +1,6 @@
 """Bounds for the average on an item that is too rare to give whole groups. They are approximate.
 
-In units of the rule's own deviation, a member's error has the mean square v, and two errors on one
+In units of its own law's deviation, a member's error has the mean square v, and two errors on one
 item have the mean product c. The average of k then errs √(v + (k − 1) c) times as much as its law,
 which takes members to be independent, expects. Single entries show v, and pairs show c. That is
 mostly the error in the item's own level, so it is fitted as a + b / (its training ratings + 3).
@@ -19,6 +19,8 @@ __all__ = ["SharedErrors"]
 
 _PRIOR_RATINGS = 3
 """About what a model's prior on an item's level is worth."""
+_WILD = 10
+"""Deviations. A law that is all but sure makes one surprise count for no more than this."""
 _FEWEST_PAIRS = 50
 """With fewer entries that have a partner, c is unknown to ±0.2, and the union bound is used."""
 
@@ -44,10 +46,11 @@ class SharedErrors(BufferModule):
             folds: `[n]` those of the entries. Errors from two folds are no pair, since each one's
                 model has seen the other.
         """
-        moments = rule.moments(singles.forecast)
-        if moments is None:
+        if rule.moments(singles.forecast.take(slice(1))) is None:
             return None
-        errors = ((singles.values - moments[0]) / moments[1])[:, 0].cpu()
+        laws = (rule.law(singles.forecast.take(part), "average") for part in singles.parts())
+        mean, deviation = map(torch.cat, zip(*(law.moments() for law in laws), strict=True))
+        errors = ((singles.values[:, 0] - mean) / deviation).clamp(-_WILD, _WILD).cpu()
         weights = singles.search.other_column_weight.cpu()
         weights = weights / weights.sum()
         square = weights @ errors.square()

@@ -117,6 +117,14 @@ class LatticeLaw(NamedTuple):
         """The `[m]` values that are undercut with this chance."""
         return self.value(math.log(chance / (1 - chance)))
 
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """`[m]` means and deviations."""
+        mass = self.below.diff(dim=0)
+        places = torch.arange(len(mass), device=mass.device)[:, None]
+        mean = (mass * places).sum(0)
+        deviation = (mass * (places - mean).square()).sum(0).sqrt()
+        return mean * self.step + self.start, floored(deviation * self.step)
+
     @property
     def surest(self) -> float:
         """The highest log odds that the law gives anything."""
@@ -224,6 +232,9 @@ class NormalLaw(NamedTuple):
 
     def quantile(self, chance: float) -> Tensor:
         return self.value(NormalDist().inv_cdf(chance))
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.mean, self.deviation
 
     @property
     def surest(self) -> float:
