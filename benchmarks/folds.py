@@ -91,12 +91,16 @@ def _unstable(ratings: Ratings, random: Random) -> Tensor:
 
 
 def _by_folds(
-    world: World, learn: Callable[[Ratings, Random], Tensor], folds: int | None, seed: int
+    world: World,
+    learn: Callable[[Ratings, Random], Tensor],
+    rule: str,
+    folds: int | None,
+    seed: int,
 ) -> ConformalLayer:
     random = np.random.default_rng(seed)
     split = pooled_split(world.ratings, 5, folds=folds, seed=seed)
     *others, served = (_look_up(learn(part, random)) for part in (*split.fold_parts(), split.train))
-    return calibrate(served, split, fold_models=others, rule="adaptive")
+    return calibrate(served, split, fold_models=others, rule=rule)
 
 
 def _look_up(matrix: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
@@ -120,13 +124,15 @@ def breaking(seed: int) -> Figures:
     jokes = worlds.of_jester("as it is", 300, np.random.default_rng(seed))
     shared = _shared_errors(np.random.default_rng(seed))
     cases = {
-        "a model that memorises": (jokes, _memorising),
-        "an unstable model": (jokes, _unstable),
-        "errors that go together": (shared, lambda ratings, _: _means(ratings, 0.25)),
+        "a model that memorises": (jokes, _memorising, "adaptive"),
+        "an unstable model": (jokes, _unstable, "adaptive"),
+        "an unstable model, in a cube": (jokes, _unstable, "cube"),
+        "errors that go together": (shared, lambda ratings, _: _means(ratings, 0.25), "adaptive"),
     }
-    for name, (world, learn) in cases.items():
+    for name, (world, learn, rule) in cases.items():
         for way, folds in WAYS.items():
-            yield f"{name}, {way}", of_strangers(_by_folds(world, learn, folds, seed), world)
+            layer = _by_folds(world, learn, rule, folds, seed)
+            yield f"{name}, {way}", of_strangers(layer, world)
     layer = _from_elsewhere(shared, seed)
     yield "errors that go together, the caller's folds", of_strangers(layer, shared)
 
