@@ -28,6 +28,10 @@ _OUR_FOLDS = 5
 """The caller's folds need not be known: the ratings are dealt again, into the usual number."""
 _SHRINKAGES = torch.logspace(0, 10, 21, base=2, dtype=torch.float64, device="cpu")
 """A search grid. Below one rating, the step to our folds would magnify noise in small columns."""
+_ROUNDING = 0.005
+"""A judgement: predictions that differ by less than this share of an error are the same ones."""
+_PLAINLY_CLOSER = 0.99
+"""A judgement: two runs of one training differ in RMSE by less than this ratio."""
 _MOVED = "the given predictions are adjusted for having seen a group's other ratings of the item"
 
 
@@ -96,14 +100,17 @@ class GivenFolds(NamedTuple):
         ratings, unseen = self.ratings.values[places], self.values[places]
         if not len(places) or (fitted == fitted[0]).all():
             return Finding(LEAK, "not run", "the final model says nothing of its training ratings")
-        if (unseen - ratings).norm() > (fitted - ratings).norm() * (1 + 1e-6):
+        ratio = float((unseen - ratings).norm() / (fitted - ratings).norm())
+        are_the_same = (unseen - fitted).norm() < _ROUNDING * (unseen - ratings).norm()
+        if ratio > 1 and not are_the_same:
             return Finding(LEAK, "passed")
-        flaw = "the out-of-fold predictions are as close to the ratings as the final model's own"
+        is_flaw = are_the_same or ratio < _PLAINLY_CLOSER
+        clause = "the out-of-fold predictions are as close to the ratings as the final model's own"
         warn(
-            f"{flaw}, so regions have no guarantee; predict each fold with a model that is trained "
-            "like the final one, but without that fold"
+            f"{clause}, so {'regions have no guarantee' if is_flaw else 'coverage may be off'}; "
+            "predict each fold with a model that is trained like the final one, but without it"
         )
-        return Finding(LEAK, "flaw", flaw)
+        return Finding(LEAK, "flaw" if is_flaw else "doubt", clause)
 
     def _shrinkage(self) -> Tensor:
         """λ, if the models take an item's level from its n ratings and λ typical ones.
@@ -151,7 +158,7 @@ class GivenFolds(NamedTuple):
             about,
             leaked=leaked,
             flaws=(*about.flaws, *[leak.detail] * leaked),
-            doubts=(*about.doubts, _MOVED),
+            doubts=(*about.doubts, _MOVED, *[leak.detail] * (leak.outcome == "doubt")),
             findings=tuple(leak if found.check == LEAK else found for found in about.findings),
         )
         return GroupPredictor(layer, split, titles=titles_in(ratings))

@@ -11,6 +11,7 @@ from torch import nn
 from scmc_torch import GroupPredictor, InputError, Ratings, calibrate, load, pooled_split, simulate
 from scmc_torch.rules.fixed import Cube
 from scmc_trainers import fit, train
+from scmc_trainers.cli import main
 from tests.cases import Means, assert_same_regions
 
 WORLD = simulate(120, 40, 2000, unevenness=0.4, seed=0)
@@ -230,3 +231,21 @@ def test_bad_folds_are_refused_before_any_training(keywords, message):
 def test_a_split_with_folds_needs_their_models():
     with pytest.raises(InputError, match="3 folds, but there are 0 fold_models"):
         calibrate(Means(STARS), fitted().split)
+
+
+def test_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    STARS.to_frame().to_csv("ratings.csv", index=False)
+    line = "fit ratings.csv -k 2 --folds 2 --model als --set max_epochs=1 --seed 0 -o a"
+    assert main(line.split()) == 0
+    assert load("a").layer.set_aside.pool.folds.unique().tolist() == [0, 1]
+
+    unseen = with_values(fitted().layer.set_aside.out_of_fold[:, 0])
+    everything = torch.cartesian_prod(*map(torch.arange, STARS.shape)).T
+    final = Ratings(*everything, fitted().model(*everything).detach(), STARS.shape)
+    for name, table in (("unseen.csv", unseen), ("final.csv", final)):
+        table.to_frame().rename(columns={"rating": "est"}).to_csv(name, index=False)
+    line = "conformalize ratings.csv unseen.csv final.csv --out-of-fold -k 2 -o b"
+    assert main(line.split()) == 0
+    assert len(load("b").layer.set_aside.out_of_fold) == len(STARS)
+    assert load("b").layer.about.flaws == ()
