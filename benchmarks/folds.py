@@ -179,21 +179,21 @@ def future(ratings: Ratings, seed: int) -> Figures:
 
 def _jobs() -> Iterator[tuple[Callable[[int], Figures], int]]:
     """Each job of a seed, with the number of seeds that it gets."""
-    yield partial(regions, "300 × 300", _small_shop, (5,)), 8
+    yield partial(regions, "300 × 300", _small_shop, (5,)), 10
     if jester.is_here():
         yield breaking, 20
-        for n_people, n_seeds in ((40, 20), (300, 10), (3000, 3)):
+        for n_people, n_seeds in ((40, 10), (300, 6), (3000, 2)):
             make = partial(worlds.of_jester, "as it is", n_people)
             yield partial(regions, f"Jester, {n_people:,} people", make, (2, 5, 8)), n_seeds
     for name in ("ml-100k", "movietweetings"):
         if worlds.real_pattern(name) is not None:
             make, focus = partial(worlds.of_real_pattern, name), Focus(min_ratings=20)
-            yield partial(regions, f"the pattern of {name}", make, (2, 5, 8)), 3
-            yield partial(regions, f"the same {name}, 20+", make, (5,), test_weights=focus), 3
+            yield partial(regions, f"the pattern of {name}", make, (2, 5, 8)), 2
+            yield partial(regions, f"the same {name}, 20+", make, (5,), test_weights=focus), 2
     if (ratings := worlds.real_pattern("ml-100k")) is not None:
-        yield partial(accuracy, ratings, "mf"), 3
+        yield partial(accuracy, ratings, "mf"), 2
         yield partial(shortlists, ratings), 2
-        yield partial(future, ratings), 10
+        yield partial(future, ratings), 6
 
 
 def summary(job: Callable[[int], Figures], n_seeds: int) -> list[tuple[str, str]]:

@@ -1,6 +1,6 @@
 """Forecasts of the pool by models, and by tables of the rule, that left each rating out.
 
-The served model and rule learn every rating, so neither may score one. The rule's few coefficients
+The served model and rule know every rating, so neither may score one. The rule's few coefficients
 are learned once, from the first fold's errors. Its tables of users and items are made again from
 each fold's training ratings, and what they say is kept beside the fold's predictions.
 """
@@ -20,6 +20,8 @@ from scmc_torch.rules import Evidence, Rule
 from scmc_torch.rules.adaptive import Adaptive
 from scmc_torch.rules.levels import OwnLevels
 from scmc_torch.rules.model_hooks import own_levels
+from scmc_torch.rules.ordinal import LearnedLevels
+from scmc_torch.rules.scaled import LearnedSpread
 from scmc_torch.splits.split import Split
 from scmc_torch.splits.with_pool import TAUGHT_PER_ROOT
 
@@ -64,6 +66,21 @@ def _rule_for(rule: Rule, model: Model, train: Ratings) -> Rule:
     return rule.extended(train, *map(torch.arange, train.shape)).cpu().eval()
 
 
+def _mean_of(rules: Sequence[Rule]) -> Rule | None:
+    """The rule with the mean of the folds' tables, if they have any.
+
+    Tables of all the ratings would be surer than any that was calibrated, and by more than the
+    served model is better. That cost two points of coverage at 24 ratings a user.
+    """
+    first = rules[0]
+    if not isinstance(first, LearnedLevels | LearnedSpread):
+        return None
+    fields = {name: getattr(first, name) for name in first.saved}
+    for side in ("row", "col"):
+        fields[side] = sum(rule.get_buffer(side) for rule in rules) / len(rules)
+    return type(first)(**fields).eval()
+
+
 def _moved(chances: Tensor, levels: Tensor, onto: Tensor) -> Tensor:
     """`[n, L]` chances of levels, each shared between the nearest two of some other levels."""
     distances = (levels.clamp(onto[0], onto[-1])[:, None] - onto).abs() / (onto[1] - onto[0])
@@ -85,15 +102,16 @@ def cross_fit(
     pool = split.pool
     assert pool is not None
     learned = copy.deepcopy(rule).cpu().fit(_evidence(served, models, split, name)).cpu().eval()
-    served_rule = _rule_for(learned, served, split.ratings)
+    pairs = zip(models, split.fold_parts(), strict=True)
+    rules = [_rule_for(learned, model, train) for model, train in pairs]
+    served_rule = _mean_of(rules) or _rule_for(learned, served, split.ratings)
 
     places, outputs = [], []
-    for fold, (model, train) in enumerate(zip(models, split.fold_parts(), strict=True)):
+    for fold, (model, its_rule) in enumerate(zip(models, rules, strict=True)):
         at = (pool.folds == fold).nonzero()[:, 0]
         if not len(at):
             continue
         rows, cols = pool.rows[at, None], pool.cols[at]
-        its_rule = _rule_for(learned, model, train)
         said = model_outputs(model, its_rule, rows, cols)
         check_finite(said, rows, cols, name)
         reach = its_rule.detached(as_forecast(rows, cols, said)).reach
