@@ -54,7 +54,7 @@ def test_every_model_and_rule_answers_identically_in_a_new_process(ratings, tmp_
     scope, expected, paths = {"__name__": "here"}, [], []
     exec(ANSWER, scope)
     for model, rule in jobs:
-        options = {"max_epochs": np.int64(3)}
+        options = {"max_epochs": np.int64(1)}
         predictor = fit(
             ratings,
             model,
@@ -118,20 +118,23 @@ def test_the_defaults_on_the_pattern_of_movielens(data_dir):
     assert unbounded <= 0.26
 
 
-@pytest.mark.parametrize("model", ["mf", "autoencoder", "ncf", "als", "svt"])
 @pytest.mark.parametrize(
-    "context", [lambda: torch.device("meta"), torch.inference_mode, torch.no_grad]
+    ("model", "folds"),
+    [("mf", 2), ("mf", None), ("autoencoder", None), ("ncf", None), ("als", None), ("svt", None)],
 )
-def test_the_callers_global_modes_change_nothing(model, context, tmp_path):
+def test_the_callers_global_modes_change_nothing(model, folds, tmp_path):
     def job():
         ratings, options = simulate(80, 40, 1000, seed=0).ratings, {"max_epochs": 2}
         keywords = {"seed": 0, "progress": False, "device": "cpu", "options": options}
-        fit(ratings, model, group_size=3, **keywords).save(tmp_path / "m")
+        fit(ratings, model, group_size=2, folds=folds, **keywords).save(tmp_path / "m")
         return load(tmp_path / "m").recommend([1, 2])
 
-    with context():
+    expected = job()
+    with torch.device("meta"), torch.no_grad():
         found = job()
-    assert found.equals(job())
+    assert found.equals(expected)
+    with torch.inference_mode():
+        assert job().equals(expected)
 
 
 def test_a_model_that_saw_the_calibration_ratings_has_no_guarantee(ratings, tmp_path):

@@ -65,6 +65,13 @@ def test_a_rating_does_not_reach_its_own_score_through_the_rules_tables(ratings)
     assert not torch.equal(layer.rule.row[ratings.rows[place]], other.rule.row[ratings.rows[place]])
 
 
+def test_the_served_tables_are_no_surer_than_those_that_calibrated():
+    layer, split = by_means(STARS)
+    everyone = [torch.arange(size) for size in STARS.shape]
+    tables = [layer.rule.extended(part, *everyone).row for part in split.fold_parts()]
+    torch.testing.assert_close(layer.rule.row, torch.stack(tables).mean(0))
+
+
 def test_a_calibration_group_lies_in_one_fold():
     split = fitted().split
     folds = torch.full(STARS.shape, -1).index_put((STARS.rows, STARS.cols), split.folds.long())

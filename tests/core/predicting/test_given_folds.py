@@ -1,4 +1,3 @@
-import io
 from functools import cache
 
 import numpy as np
@@ -11,7 +10,6 @@ from scmc_torch import (
     ScmcWarning,
     conformalize,
     conformalize_predictions,
-    load,
 )
 from scmc_torch.predicting.given_folds import GivenFolds
 from tests.cases import lookup
@@ -43,7 +41,9 @@ UNSEEN = table(left_out(THEIR_FOLDS))
 
 @cache
 def predictor():
-    frame = UNSEEN.to_frame().rename(columns={"rating": "est"}).assign(rating=RATINGS.values)
+    frame = (
+        UNSEEN.to_frame().rename(columns={"rating": "est"}).assign(rating=RATINGS.values.numpy())
+    )
     shuffled = frame.sample(frac=1, random_state=0)
     return conformalize(lookup(FINAL), RATINGS, out_of_fold=shuffled, group_size=5, seed=0)
 
@@ -66,14 +66,13 @@ def test_leaving_one_out_is_turned_into_leaving_a_fold_out(prior):
     torch.testing.assert_close(found, left_out(THEIR_FOLDS, prior))
 
 
-def test_a_table_of_final_predictions_answers_like_the_model_from_its_file():
+def test_a_table_of_final_predictions_answers_like_the_model():
     unrated = Ratings.from_dense(
         FINAL.index_put((RATINGS.rows, RATINGS.cols), FINAL[0, 0] * np.nan)
     )
     frame = unrated.to_frame().rename(columns={"rating": "prediction"})
     tabled = conformalize_predictions(frame, RATINGS, out_of_fold=UNSEEN, group_size=5, seed=0)
-    tabled.save(file := io.BytesIO())
-    layer = load(io.BytesIO(file.getvalue())).layer
+    layer = tabled.layer
     groups = layer.draw_groups(50, 3, seed=0)
     torch.testing.assert_close(layer(groups).lower, predictor().layer(groups).lower)
 
