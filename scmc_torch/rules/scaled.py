@@ -165,9 +165,13 @@ def _sums(frame: Tensor, blocks: Blocks, size: int) -> Tensor:
 
 def _frame(train: Ratings) -> Tensor:
     """The mean and the deviation of the ratings."""
-    mean = sum(values.sum() for (values,) in in_blocks(train, "values")) / len(train)
-    squares = sum((values - mean).square().sum() for (values,) in in_blocks(train, "values"))
-    return torch.stack([mean, floored((squares / len(train)).sqrt())])
+    mean, variance = torch.zeros(2, dtype=torch.float64)
+    for (values,) in in_blocks(train, "values"):
+        mean += values.sum()
+    mean /= len(train)
+    for (values,) in in_blocks(train, "values"):
+        variance += (values - mean).square().sum() / len(train)
+    return torch.stack([mean, floored(variance.sqrt())])
 
 
 def _terms(features: Tensor, coefficients: Tensor, fewest: Tensor) -> Tensor:

@@ -158,7 +158,8 @@ class RatingsDataModule(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         blocks = in_blocks(self.fitted_on, "rows", "cols")
-        sums = [scramble(entry_keys(*block, self.ratings.shape[0])).sum() for block in blocks]
+        n_rows = self.ratings.shape[0]
+        sums = [scramble(entry_keys(rows, cols, n_rows)).sum() for rows, cols in blocks]
         return {"fingerprint": int(torch.stack(sums).sum())}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

@@ -29,8 +29,8 @@ def run_lazy_layers(module: nn.Module, ratings: Ratings) -> None:
 def _among(ratings: Ratings, keys: torch.Tensor) -> torch.Tensor:
     """Which of some increasing `entry_keys` the ratings have."""
     found = torch.zeros_like(keys, dtype=torch.bool)
-    for block in in_blocks(ratings, "rows", "cols"):
-        own = entry_keys(*block, ratings.shape[0])
+    for rows, cols in in_blocks(ratings, "rows", "cols"):
+        own = entry_keys(rows, cols, ratings.shape[0])
         span = slice(*torch.searchsorted(keys, torch.stack([own[0], own[-1] + 1])).tolist())
         found[span] = find_keys(own, keys[span])[1]
     return found
