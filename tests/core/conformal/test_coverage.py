@@ -1,7 +1,7 @@
 """Coverage over many resamples, in both directions."""
 
 from collections import defaultdict
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -24,7 +24,10 @@ from tests.cases import Means, as_calibrated, lookup, zero
 
 pytestmark = pytest.mark.usefixtures("unchecked")
 
-OUTPUTS = [*RULES, *(name + kind for name in STRATEGIES for kind in ("", ", one-sided", ", plain"))]
+AGGREGATES = [name + kind for name in STRATEGIES for kind in ("", ", one-sided", ", plain")]
+# With the pool, which is the default split: the default rules of `fit` and of `calibrate`.
+RULES_OF = {balanced_split: list(RULES), pooled_split: ["adaptive", "cube"]}
+OUTPUTS = [(split, name) for split, rules in RULES_OF.items() for name in rules + AGGREGATES]
 
 
 def coverage(layer, truth, seed, size=None):
@@ -72,15 +75,15 @@ def questions(layer, rule, groups):
     return asked
 
 
-@pytest.fixture(scope="module", params=[balanced_split, pooled_split])
-def runs(request, unchecked):
+@cache
+def measured(make_split):
     """For each rule and aggregate: coverage with uneven `w`, for full groups and for pairs."""
-    found = defaultdict(list)
+    found, rules = defaultdict(list), RULES_OF[make_split]
     for seed in range(40):
         simulation = simulate(150, 100, 5000, unevenness=0.4, seed=seed)
-        split = request.param(simulation.ratings, 4, sampling_weights=simulation.weights, seed=seed)
+        split = make_split(simulation.ratings, 4, sampling_weights=simulation.weights, seed=seed)
         model = Means(split.train)
-        layers = {rule: calibrate(model, split, rule=rule, seed=seed) for rule in RULES}
+        layers = {rule: calibrate(model, split, rule=rule, seed=seed) for rule in rules}
         for size in (2, 4):
             groups = layers["cube"].draw_groups(500, size, seed=seed)
             values = simulation.values(groups)
@@ -100,14 +103,15 @@ def assert_near_target(values):
 
 
 @pytest.mark.parametrize("size", [2, 4])
-@pytest.mark.parametrize("name", OUTPUTS)
-def test_every_rule_and_aggregate_covers(runs, name, size):
-    assert_near_target(runs[name, size])
+@pytest.mark.parametrize(("split", "name"), OUTPUTS)
+def test_every_rule_and_aggregate_covers(split, name, size):
+    assert_near_target(measured(split)[name, size])
 
 
 @pytest.mark.parametrize("size", [2, 4])
-@pytest.mark.parametrize("name", OUTPUTS)
-def test_snapping_to_the_grid_loses_no_coverage(runs, name, size):
+@pytest.mark.parametrize(("split", "name"), OUTPUTS)
+def test_snapping_to_the_grid_loses_no_coverage(split, name, size):
+    runs = measured(split)
     gains = np.subtract(runs[f"{name}, snapped", size], runs[name, size])
     assert gains.min() == 0
     # A bound within a millionth of a step of a level is moved out to it, once in a long while.
