@@ -262,7 +262,7 @@ class Ranker:
 
         numbers = self._numbers(forecast, interval)
         law = registry.rule.law(forecast, request.strategy)
-        key = law.prospect(registry.axes[1, None].low, numbers["center"])
+        key = law.prospect(registry.axes[1, None].low)
         offers = Offers.of_flagged(cols, shown, numbers, key)
         return offers.reaching(request.everyone_at_least)
 

@@ -111,7 +111,9 @@ class Shortlister:
             least = law if order.strategy == "least_misery" else rule.law(forecast, "least_misery")
             is_open &= least.log_odds_above(value).view(cols.shape) >= log_odds
         if order.chance_above is None:
-            key = law.prospect(self.bottom, aggregate(forecast.center, order.strategy))
+            key = law.prospect(
+                self.bottom, aggregate(forecast.center, order.strategy).view(cols.shape)
+            )
         else:
             key = law.log_odds_above(order.chance_above).mul_(-1 if order.low_is_good else 1)
         key = key.view(cols.shape).where(is_open, -torch.inf)

@@ -7,8 +7,6 @@ from torch import Tensor
 
 __all__ = ["Tally"]
 
-_SLACK = 0.01
-"""How far a list's mean chance may fall short of its hit rate: about the error of that mean."""
 _PILOT_ERROR = 0.02
 """How much too low a pilot may put the rate of a list. A judgement."""
 _BINS = 4096
@@ -26,7 +24,7 @@ def _rates(p_values: Tensor, counts: Tensor, chance_sums: Tensor, n_queries: int
     """
     lengths = counts.cumsum(0)
     by_step = 1 - p_values * n_queries / lengths
-    by_chance = chance_sums.cumsum(0) / lengths + _SLACK
+    by_chance = chance_sums.cumsum(0) / lengths
     return torch.minimum(by_step, by_chance).nan_to_num(-math.inf)
 
 

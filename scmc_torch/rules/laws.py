@@ -23,16 +23,17 @@ STRATEGIES = ("average", "least_misery", "most_pleasure")
 
 LOGIT_PER_DEVIATION = 1.7
 """The logistic law that is nearest to the normal has this slope."""
-_CAUTION = 8
-_HOPE = 0.1
-"""φ(p) = (1 − hope) · p^caution + hope · p. The first term is the expected worst of 8 draws, which
-is near the 10% quantile. The second is the mean, and leads where every chance is far from 1. Both
-were judged by the `picks` benchmark."""
-_TASTE = 1.5
-"""The prediction's weight in that key. A law's terms for an item are the same for everyone, so
-alone it sends all groups to the same few items. Chosen by reach and bounds in that benchmark."""
+_CAUTION = 24
+_HOPE = 0.4
+"""φ(p) = (1 − hope) · p^caution + hope · √p. The first term rewards values that are all but sure,
+as bounds do. The second leads where none is, and the root lets rare good outcomes count. Chosen by
+the bounds and the liking of first picks in the `picks` benchmark."""
+_TASTE = 4.0
+"""The prediction's weight in that key. Over fixed levels, a law's terms for an item are the same
+for everyone, so alone it sends all groups to the same few items. Chosen by reach and
+bounds in that benchmark."""
 _NORMAL_CAUTION = 1.28
-"""That key of a standard normal law, negated: 0.9 times 1.42, the expected largest of 8."""
+"""A normal law is put in order by its 10% quantile."""
 _LEAST_MASS = 1e-10
 """Added to each point of a lattice, so that the standard score rises strictly."""
 TIE = 1e-11
@@ -171,29 +172,27 @@ class LatticeLaw(NamedTuple):
         place = ((chance - low) / (high - low)).nan_to_num_(0).clamp_(0, 1).add_(left)
         return place.sub_(0.5).mul_(self.step).add_(self.start)
 
-    def prospect(self, floor: float, center: Tensor) -> Tensor:
+    def prospect(self, floor: float, center: Tensor | None = None) -> Tensor:
         """`[m]` keys that put a group's items in order. Values below `floor` count as it.
 
-        The key is Σ φ(P(reaching a point)) · step, for an increasing φ, plus a part of the `[m]`
-        predictions. So it rises with the chance of any value, on any scale. With two levels, that
-        one chance is all there is to know, and the prediction is left out.
+        The key is Σ φ(P(reaching a point)) · step, for an increasing φ. So it rises with the chance
+        of any value, on any scale. Over three or more fixed levels, a part of the predictions is
+        added, if `center` gives them as `[groups, items]`.
         """
-        reached = 1 - self.below[1:-1]
+        reached = (1 - self.below[1:-1]).clamp_(min=0)
         cautious = reached.pow(_CAUTION)
-        terms = torch.lerp(cautious, reached, _HOPE)
+        terms = torch.lerp(cautious, reached.sqrt_(), _HOPE)
         if isinstance(self.start, Tensor):
             steps = torch.arange(1, len(terms) + 1, device=terms.device)[:, None]
             lengths = ((self.start - floor) / self.step + steps).clamp_(0, 1)
-            key = (terms * lengths).sum(0).mul_(self.step).add_(self.start.clamp(min=floor))
-            if floor == -math.inf:
-                return key.add_(center, alpha=_TASTE)
-            clears = (cautious * (lengths > 0)).amax(0)
-            return key.addcmul_(clears, (center - floor).clamp_(min=0), value=_TASTE)
-        if terms.shape[0] == 1:
-            return terms[0]
-        # The prediction counts as far as the bottom is ruled out. Below that, the chances lead.
-        return terms.sum(0).addcmul_(
-            cautious[0], center - self.start, value=_TASTE / float(self.step)
+            return (terms * lengths).sum(0).mul_(self.step).add_(self.start.clamp(min=floor))
+        key = terms.sum(0)
+        if center is None or terms.shape[0] == 1:
+            return key
+        # The prediction counts as far as a group's items rule the bottom out. Else chances lead.
+        pull = cautious[0].view(center.shape).mean(1, keepdim=True)
+        return (
+            key.view(center.shape).addcmul_(pull, center, value=_TASTE / float(self.step)).view(-1)
         )
 
     def take(self, groups: Tensor) -> "LatticeLaw":
@@ -256,8 +255,8 @@ class NormalLaw(NamedTuple):
     def exceeded_with(self, log_odds: Tensor) -> Tensor:
         return self.mean - log_odds * self.deviation / LOGIT_PER_DEVIATION
 
-    def prospect(self, floor: float, center: Tensor) -> Tensor:
-        return self.mean - _NORMAL_CAUTION * self.deviation + _TASTE * center
+    def prospect(self, floor: float, center: Tensor | None = None) -> Tensor:
+        return self.mean - _NORMAL_CAUTION * self.deviation
 
     def take(self, groups: Tensor) -> "NormalLaw":
         return NormalLaw(self.mean[groups], self.deviation[groups])

@@ -97,7 +97,7 @@ def test_the_key_rises_with_every_chance():
             laws = (
                 LatticeLaw.of_members(mass, start, 1.0, "least_misery") for mass in (worse, better)
             )
-            low, high = (law.prospect(1.0, torch.full((500,), 1.5).double()) for law in laws)
+            low, high = (law.prospect(1.0) for law in laws)
             assert (high >= low).all()
 
 
