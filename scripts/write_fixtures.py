@@ -44,11 +44,22 @@ def _picks(predictor: GroupPredictor, users: list, items: list) -> np.ndarray:
     return picks[["group", "center", "lower", "upper"]].to_numpy()
 
 
+def _average(predictor: GroupPredictor, users: list, items: list) -> np.ndarray:
+    return _bounds(predictor.predict_aggregate(users, items, "average", ALPHA, one_sided=True))
+
+
+def _selected(predictor: GroupPredictor, users: list, items: list) -> np.ndarray:
+    chosen = predictor.select(users, items, 2, hit_rate=0.4)
+    return chosen[["query", "chance", "p_value"]].to_numpy()
+
+
 QUESTIONS: dict[str, Callable[[GroupPredictor, list, list], np.ndarray]] = {
     "members": _members,
     "least_misery": _least_misery,
     "chance": _chance,
     "picks": _picks,
+    "average": _average,
+    "selected": _selected,
 }
 """Add to these when a format adds an output. A folder is asked those that it has answers to."""
 
@@ -69,7 +80,10 @@ def _ratings() -> Ratings:
 
 
 def cases() -> dict[str, dict[str, Any]]:
-    """The arguments of `fit` for each file: every built-in model, rule and form of weights."""
+    """The arguments of `fit` for each file: every built-in model, rule and form of weights.
+
+    `then` is not one of them: it holds favourites to update with.
+    """
     ratings = _ratings()
     weights = np.random.default_rng(0).uniform(0.5, 2, ratings.shape)
     slab = worst_slab(
@@ -78,6 +92,9 @@ def cases() -> dict[str, dict[str, Any]]:
     sparse = scipy.sparse.coo_array(weights * (weights > 0.6))
     larger = simulate(200, 24, 2800, unevenness=0.1, seed=0).ratings  # enough to calibrate picks
     couples = {f"couple {first // 2}": [first, first + 1] for first in range(0, 200, 2)}
+    frame = ratings.to_frame()
+    dated = Ratings.from_frame(frame.assign(timestamp=1_700_000_000 + 60 * frame.index))
+    favourites = Ratings.from_frame({"user": "new", "item": [1, 2], "rating": 5})
     small = {"rank": 2}
     deep = {"rank": 2, "hidden": 4, "activity_rank": 2, "epochs": 20}
     settings: dict[str, dict[str, Any]] = {
@@ -90,6 +107,8 @@ def cases() -> dict[str, dict[str, Any]]:
         "ncf": {"options": deep, "rule": "lower"},
         "attention": {"options": {"rank": 2}},
         "mf-picks": {"ratings": larger, "options": small, "selection_bias": 2},
+        "mf-folds": {"options": small, "folds": 3},
+        "mf-updated": {"ratings": dated, "options": small, "then": favourites},
         "mf-couples": {"ratings": larger, "options": small, "groups": couples},
     }
     return {
@@ -98,14 +117,14 @@ def cases() -> dict[str, dict[str, Any]]:
     }
 
 
-def _answers(predictor: GroupPredictor, ratings: Ratings) -> dict[str, list]:
+def _answers(predictor: GroupPredictor) -> dict[str, list]:
     """A group of each size, and what the predictor says of them before it is saved."""
     users = []
     items = []
     for size in (3, 2, 1):
         group = predictor.layer.draw_groups(1, size, seed=size)
-        users.append(ratings.user_ids.take(group.rows[0]).tolist())
-        items += ratings.item_ids.take(group.cols).tolist()
+        users.append(predictor.layer.about.row_ids.take(group.rows[0]).tolist())
+        items += predictor.layer.about.col_ids.take(group.cols).tolist()
     answers = {"users": users, "items": items}
     for name, ask in QUESTIONS.items():
         answers[name] = ask(predictor, users, items).round(6).tolist()
@@ -124,8 +143,11 @@ def write_fixtures(parent: Path, chosen: dict[str, dict[str, Any]]) -> Path:
     with tempfile.TemporaryDirectory() as draft, warnings.catch_warnings():
         warnings.simplefilter("ignore", ScmcWarning)  # the data is small on purpose
         for name, arguments in chosen.items():
-            predictor = fit(**arguments, seed=0, progress=False, device="cpu")
-            answers = _answers(predictor, arguments["ratings"])
+            for_fit = {key: value for key, value in arguments.items() if key != "then"}
+            predictor = fit(**for_fit, seed=0, progress=False, device="cpu")
+            if "then" in arguments:
+                predictor = predictor.update(arguments["then"], favourites=True)
+            answers = _answers(predictor)
             lines.append(f" {json.dumps(name)}: {json.dumps(answers)}")
             predictor.save(Path(draft, f"{name}.scmc"))
         Path(draft, "answers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")

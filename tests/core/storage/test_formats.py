@@ -28,7 +28,8 @@ def assert_gives_its_answers(path):
     assert expected
     predictor = load(path)
     for question, answer in expected.items():
-        np.testing.assert_allclose(QUESTIONS[question](predictor, *query), answer, atol=1e-4)
+        found = QUESTIONS[question](predictor, *query)
+        np.testing.assert_allclose(found.ravel(), np.ravel(answer), atol=1e-4)
 
 
 FILES = [
@@ -41,6 +42,15 @@ FILES = [
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_saved_file_always_opens(path):
     assert_gives_its_answers(path)
+
+
+@pytest.mark.parametrize("name", ["format-1/mf", "format-2/mf-picks", "format-2/mf-couples"])
+def test_the_rankings_of_an_old_file_claim_no_more_than_their_chances(name):
+    predictor = load(FIXTURES / f"{name}.scmc")
+    groups = predictor.user_ids.take(predictor.layer.draw_groups(30, 2, seed=0).rows)
+    picks = predictor.recommend_many(groups, 3, alpha=0.3, one_sided=True, at_least=3)
+    assert (picks["lower"] > 2).any()
+    assert (picks["chance"][picks["lower"] > 2] >= 0.7).all()
 
 
 def test_every_format_has_fixtures():
