@@ -101,6 +101,7 @@ def cross_fit(
     """
     pool = split.pool
     assert pool is not None
+    assert pool.folds is not None
     learned = copy.deepcopy(rule).cpu().fit(_evidence(served, models, split, name)).cpu().eval()
     pairs = zip(models, split.fold_parts(), strict=True)
     rules = [_rule_for(learned, model, train) for model, train in pairs]

@@ -36,7 +36,7 @@ TAUGHT_PER_ROOT = 20
 """A rule has few coefficients, so of n held-out ratings it takes at most so many times √n."""
 _FEWEST_TAUGHT = 60
 _MOST_FOLDED = 300_000
-"""A memory budget: with folds the pool keeps a distribution, up to 32 numbers, for each rating."""
+"""A memory budget: with folds the pool keeps a distribution, 5 to 128 numbers, for each rating."""
 
 
 def _marks(ratings: Ratings, ratios: DensityRatios, anchors: Tensor | None, seed: int) -> Tensor:
