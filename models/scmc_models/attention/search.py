@@ -25,7 +25,9 @@ WIDTH_RATIO = 1.5
 GATHERED_CELLS = 1 << 19
 """Numbers gathered at once. A memory budget of 2 MiB."""
 KEYS_PER_CANDIDATE = 2
-"""Up to here one product with all keys costs no more than picking some. From rough timings."""
+"""Up to here one product with all keys costs a CPU no more than picking some, by rough timings."""
+KEYS_PER_CANDIDATE_OFF_CPU = 8
+"""There the product saves operations, so this is a memory budget, of 256 MiB for a block."""
 ABSENT = -4
 """Below any likeness, which is a sum of cosines whose weights add up to at most 3."""
 
@@ -98,7 +100,8 @@ def _largest(values: Tensor, count: int) -> Tensor:
 def products(queries: Tensor, keys: Tensor, candidates: Tensor) -> Tensor:
     """`[n, c]` products of `[n, size]` queries with the keys of their `[n, c]` candidates."""
     n, width = candidates.shape
-    if not candidates.numel() or len(keys) <= KEYS_PER_CANDIDATE * width:
+    few = KEYS_PER_CANDIDATE if keys.is_cpu else KEYS_PER_CANDIDATE_OFF_CPU
+    if not candidates.numel() or len(keys) <= few * width:
         return (queries @ keys.T).gather(1, candidates.long())
     if keys.is_cpu and keys.dtype in (torch.float32, torch.float64):
         # This kernel reads the keys where they lie, which is several times faster than a copy.

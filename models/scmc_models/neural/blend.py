@@ -49,9 +49,10 @@ class Blend(Tables):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # A checkpoint or a worker may bring a factorization that this process has not fitted.
-        saved = [state_dict.get(f"{prefix}factorization.{side}") for side in ("users", "items")]
-        if all(table is not None for table in saved):
-            self.take(MatrixFactorization(*map(len, saved), rank=saved[0].shape[1] - 2))
+        users = state_dict.get(f"{prefix}factorization.users")
+        items = state_dict.get(f"{prefix}factorization.items")
+        if users is not None and items is not None:
+            self.take(MatrixFactorization(len(users), len(items), rank=users.shape[1] - 2))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def take(self, factorization: MatrixFactorization) -> None:
