@@ -193,7 +193,7 @@ def _jobs() -> Iterator[tuple[Callable[[int], Figures], int]]:
     if (ratings := worlds.real_pattern("ml-100k")) is not None:
         yield partial(accuracy, ratings, "mf"), 2
         yield partial(shortlists, ratings), 2
-        yield partial(future, ratings), 6
+        yield partial(future, ratings), 3
 
 
 def summary(job: Callable[[int], Figures], n_seeds: int) -> list[tuple[str, str]]:
