@@ -162,6 +162,15 @@ def test_known_groups_share_their_folds():
     assert layer.set_aside.known.by_size[2].pooled_chance == 1
 
 
+def test_large_data_pools_a_sample_and_still_covers(monkeypatch):
+    monkeypatch.setattr("scmc_torch.splits.with_pool._MOST_FOLDED", 5000)
+    world = simulate(1500, 100, 40_000, unevenness=0.4, seed=0)
+    layer, split = by_means(world.ratings, 2)
+    assert len(layer.set_aside.out_of_fold) == len(split.pool) < len(split.train) / 3
+    groups = layer.draw_groups(5000, seed=0)
+    assert layer(groups).summary(world.values(groups))["coverage"] == pytest.approx(0.9, abs=0.025)
+
+
 def test_bundles():
     predictor = fit(STARS.T, folds=2, **QUICK)
     assert not predictor.layer(predictor.layer.draw_groups(20, seed=0)).unbounded.all()
