@@ -20,6 +20,7 @@ from scmc_torch.rules.aggregate import aggregate
 __all__ = ["Region"]
 
 _SHOWN = 8
+"""The regions that a printed one lists: about a screen, for groups of three."""
 
 
 def _lists(labels: np.ndarray, present: np.ndarray) -> pd.Series:

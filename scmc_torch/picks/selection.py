@@ -28,6 +28,7 @@ _MOST_STRIDE = 32
 """A large campaign first weighs about so many queries, from at least one group in so many. They
 show which scores can be selected at all, which spares the rest."""
 _FEWEST_HOPEFUL = 50
+"""So that a rare few that the pilot happened to miss can still be selected. A judgement."""
 
 
 def _floor(pilot: list[Tensor], highest_p: float) -> float:

@@ -23,6 +23,7 @@ __all__ = ["conformalize_predictions"]
 
 _ESTIMATED = "the chance that an entry was given a prediction is estimated"
 _FEWEST_COPIES = 20
+"""Fewer predictions than this could all equal their ratings by luck."""
 
 
 def _check_holdout_is_predicted(table: PredictionTable, holdout: Ratings, remark: str) -> None:

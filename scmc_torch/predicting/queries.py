@@ -27,6 +27,7 @@ __all__ = [
     "is_list",
     "listed",
     "locate",
+    "one_or_many_groups",
     "paired",
     "repeated_members",
 ]
@@ -75,6 +76,15 @@ def group_lists(layer: ConformalLayer, groups: Any, lenient: bool) -> tuple[Any,
     if names is None and lists is not given:
         names = [str(one) if isinstance(one, str) else None for one in given]
     return lists, names
+
+
+def one_or_many_groups(layer: ConformalLayer, groups: Any) -> Any:
+    """As `group_lists`, but one group's members, or its name, may stand alone."""
+    if not _is_table(groups):
+        groups = with_named_groups(layer, listed(groups), several=False, lenient=False)
+        if is_list(groups) and len(groups) and not any(map(is_list, groups)):
+            return [list(groups)]
+    return group_lists(layer, groups, False)[0]
 
 
 def locate(layer: ConformalLayer, ids: Ids, values: Any) -> Tensor:

@@ -14,7 +14,7 @@ from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.errors import InputError
 from scmc_torch.picks.selection import Selector
 from scmc_torch.predicting.frames import with_note
-from scmc_torch.predicting.queries import encode, encode_members, group_lists
+from scmc_torch.predicting.queries import encode, encode_members, one_or_many_groups
 from scmc_torch.predicting.recommender import by_size, progress_bar
 from scmc_torch.rules import STRATEGIES
 
@@ -72,7 +72,7 @@ def _consider(
                 bar.update(len(forecast.cols))
         return
     limit = None if limit is None else check_count(limit, "limit")
-    lists = group_lists(layer, users, False)[0]
+    lists = one_or_many_groups(layer, users)
     parts = by_size(layer, *encode_members(layer, lists)) if len(lists) else []
     with progress_bar("Selecting", len(lists), progress) as bar:
         for count in selector.add_groups(parts, limit):

@@ -21,6 +21,8 @@ _FEWEST_BINS = 21
 _MOST_BINS = 31
 _FEWEST_EXAMPLES = 200
 _LEAST_PILE = 0.02
+"""Judgements. Bins are at most half an error wide, and no fewer than the finest grid has levels.
+Past 31 a spread is quicker. They need about ten examples each, and 2% of the ratings at an end."""
 
 
 def _levels(evidence: Evidence) -> Tensor | None:

@@ -19,6 +19,7 @@ __all__ = ["LevelRule", "OwnLevels"]
 _BEYOND = 10.0
 """The surprise that each step past the first or last level adds."""
 _LEAST_CHANCE = 1e-9
+"""Keeps the surprise of a level finite, whatever the model says."""
 
 
 def _steps_until(margins: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ __all__ = [
 ]
 
 MAX_OWN_LEVELS = 128
+"""A budget, since every entry of a query carries a number for each level. It admits 0 to 100."""
 
 
 def has_own_spread(model: Model) -> bool:

@@ -19,6 +19,7 @@ from scmc_torch import (
     pooled_split,
 )
 from scmc_torch.picks.step_up import Tally
+from scmc_torch.splits import choose_split
 from tests.cases import lookup
 
 SHAPE = 600, 60
@@ -201,3 +202,32 @@ def test_a_pilot_spares_work_and_loses_little(monkeypatch):
     assert len(pairs[0] & pairs[1]) > 0.9 * len(pairs[0] | pairs[1])
     curve = dict(zip(*piloted.attrs["curve"].values(), strict=True))
     assert curve[0.8] == pytest.approx(len(whole), rel=0.25)
+
+
+def test_every_kind_of_predictor_selects():
+    predictor, truth, seen = world(0)
+    ratings, random = predictor.split.ratings, np.random.default_rng(0)
+    couples = {f"couple {first}": [first, first + 1] for first in range(0, SHAPE[0], 2)}
+    groups = np.array(list(couples.values()))
+    assigned = Ratings.from_dense(np.where(~seen & (random.random(SHAPE) < 0.15), truth, np.nan))
+    splits = {
+        "known": pooled_split(ratings, 2, groups=couples, seed=0),
+        "biased": pooled_split(ratings, 2, selection_bias=1.5, seed=0),
+        "assigned": choose_split(ratings, 2, holdout=assigned, holdout_kind="assigned", seed=0),
+    }
+    for name, split in splits.items():
+        other = GroupPredictor(calibrate(predictor.model, split, rule="adaptive"))
+        chosen = other.select(list(couples) if name == "known" else groups, None, 3, hit_rate=0.8)
+        assert len(chosen) > 1000
+        assert 0.77 < hits(chosen, groups, truth, "least_misery", 3).mean() < 0.9
+    alone, listed = (predictor.select(one, None, 3, hit_rate=0.8) for one in ([0, 1], [[0, 1]]))
+    pd.testing.assert_frame_equal(alone, listed)
+    assert predictor.select([], None, 3).empty
+    assert predictor.select([], [], 3).empty
+
+    split = pooled_split(ratings.T, 2, seed=0)
+    layer = calibrate(lambda rows, cols: predictor.model(cols, rows), split, rule="adaptive")
+    drawn = layer.draw_groups(2000, seed=0)
+    chosen = GroupPredictor(layer).select(drawn.cols.numpy(), drawn.rows.numpy(), 3, hit_rate=0.8)
+    values = truth[chosen["user"].to_numpy()[:, None], drawn.rows.numpy()[chosen["query"]]]
+    assert 0.77 < (values.min(1) >= 3).mean() < 0.9
