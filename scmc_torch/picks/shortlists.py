@@ -112,7 +112,7 @@ class Shortlister:
             is_open &= least.log_odds_above(value).view(cols.shape) >= log_odds
         if order.chance_above is None:
             key = law.prospect(
-                self.bottom, aggregate(forecast.center, order.strategy).view(cols.shape)
+                self.bottom, aggregate(forecast.center, order.strategy).view(cols.shape), real
             )
         else:
             key = law.log_odds_above(order.chance_above).mul_(-1 if order.low_is_good else 1)

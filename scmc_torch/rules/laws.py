@@ -172,12 +172,14 @@ class LatticeLaw(NamedTuple):
         place = ((chance - low) / (high - low)).nan_to_num_(0).clamp_(0, 1).add_(left)
         return place.sub_(0.5).mul_(self.step).add_(self.start)
 
-    def prospect(self, floor: float, center: Tensor | None = None) -> Tensor:
+    def prospect(
+        self, floor: float, center: Tensor | None = None, real: Tensor | None = None
+    ) -> Tensor:
         """`[m]` keys that put a group's items in order. Values below `floor` count as it.
 
         The key is Σ φ(P(reaching a point)) · step, for an increasing φ. So it rises with the chance
         of any value, on any scale. Over three or more fixed levels, a part of the predictions is
-        added, if `center` gives them as `[groups, items]`.
+        added, if `center` gives them as `[groups, items]`; `real` flags the places that hold one.
         """
         reached = (1 - self.below[1:-1]).clamp_(min=0)
         cautious = reached.pow(_CAUTION)
@@ -190,7 +192,9 @@ class LatticeLaw(NamedTuple):
         if center is None or terms.shape[0] == 1:
             return key
         # The prediction counts as far as a group's items rule the bottom out. Else chances lead.
-        pull = cautious[0].view(center.shape).mean(1, keepdim=True)
+        counted = torch.ones_like(center) if real is None else real.to(center)
+        pull = (cautious[0].view(center.shape) * counted).sum(1, keepdim=True)
+        pull /= counted.sum(1, keepdim=True).clamp_(min=1)
         return (
             key.view(center.shape).addcmul_(pull, center, value=_TASTE / float(self.step)).view(-1)
         )
@@ -255,7 +259,9 @@ class NormalLaw(NamedTuple):
     def exceeded_with(self, log_odds: Tensor) -> Tensor:
         return self.mean - log_odds * self.deviation / LOGIT_PER_DEVIATION
 
-    def prospect(self, floor: float, center: Tensor | None = None) -> Tensor:
+    def prospect(
+        self, floor: float, center: Tensor | None = None, real: Tensor | None = None
+    ) -> Tensor:
         return self.mean - _NORMAL_CAUTION * self.deviation
 
     def take(self, groups: Tensor) -> "NormalLaw":
