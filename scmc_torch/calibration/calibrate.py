@@ -23,9 +23,9 @@ from scmc_torch.conformal.conformal_weights import ConformalWeights
 from scmc_torch.conformal.forecasts import check_finite, model_outputs
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.metadata import LayerMetadata
+from scmc_torch.data.blocks import select
 from scmc_torch.data.pattern import Pattern, entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import select
 from scmc_torch.errors import InputError, ModelError
 from scmc_torch.rules import Evidence, Rule, as_rule
 from scmc_torch.splits.split import IN_NO_FOLD, Split

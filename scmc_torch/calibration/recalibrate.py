@@ -9,12 +9,12 @@ from torch import Tensor
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch.calibration.calibrate import assemble
 from scmc_torch.conformal.layer import ConformalLayer
+from scmc_torch.data.blocks import select
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import entry_keys, find_keys, key_entries
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.data.scale import Scale
-from scmc_torch.data.selection import select
 from scmc_torch.splits.split import Split
 from scmc_torch.splits.with_pool import resplit
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
 from scmc_torch.calibration.known_cells import KnownEvidence
-from scmc_torch.data.selection import BLOCK
+from scmc_torch.data.blocks import BLOCK
 from scmc_torch.splits.pool import Pool
 from scmc_torch.splits.tuning import TUNING, Tuning
 

@@ -14,9 +14,9 @@ from scmc_torch._internal.devices import on_cpu
 from scmc_torch.checks.findings import LEAK, Finding
 from scmc_torch.checks.leak_statistics import NO_TRAINING_PREDICTIONS, Entries, sign_of_memorising
 from scmc_torch.completer import Model, Rescaled, model_parts, model_tensors, predict_entries
+from scmc_torch.data.blocks import in_blocks, spaced
 from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import in_blocks, spaced
 from scmc_torch.errors import ModelError, warn
 from scmc_torch.splits.split import Split
 

@@ -10,8 +10,8 @@ from scmc_torch._internal.indexing import checked_indices
 from scmc_torch.adapters.functions import ByIds
 from scmc_torch.adapters.inputs import FromRows
 from scmc_torch.completer import Model, model_device, model_parts, predict_entries
+from scmc_torch.data.blocks import spaced
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import spaced
 from scmc_torch.errors import InputError, ModelError, warn
 from scmc_torch.registry import one_line
 

@@ -1,11 +1,11 @@
 """Ratings and groups in memory, with their ids, scale and features."""
 
 from scmc_torch.data.advice import advising, shell_word
+from scmc_torch.data.blocks import collected, in_blocks, select, spaced
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings, check_ratings, check_varied
-from scmc_torch.data.selection import collected, in_blocks, select, spaced
 from scmc_torch.data.titles import align_titles
 from scmc_torch.data.worded import likes_as_numbers
 

@@ -3,8 +3,8 @@
 import torch
 
 from scmc_torch._internal.randomness import keyed_uniform
+from scmc_torch.data.blocks import in_blocks
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import in_blocks
 
 __all__ = ["sample_along"]
 

@@ -19,10 +19,10 @@ import pyarrow as pa
 import torch
 
 from scmc_torch._internal.display import terminal_text
+from scmc_torch.data.blocks import in_blocks
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import in_blocks
 from scmc_torch.errors import InputError, ReadError
 from scmc_torch.reading.source import reason
 from scmc_torch.reading.table import Record

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import gather
+from scmc_torch.data.blocks import in_blocks
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import in_blocks
 from scmc_torch.rules.base import Evidence
 
 Blocks = Iterable[tuple[Tensor, ...]]

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import expect, gather
+from scmc_torch.data.blocks import in_blocks
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import in_blocks
 from scmc_torch.errors import InputError
 from scmc_torch.rules.base import Evidence, Forecast, Rule
 from scmc_torch.rules.laws import LatticeLaw, Law, floored

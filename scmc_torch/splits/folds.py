@@ -8,9 +8,9 @@ from torch import Tensor
 
 from scmc_torch._internal.checks import check_count
 from scmc_torch._internal.randomness import derive_seed, keyed_uniform
+from scmc_torch.data.blocks import collected
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import collected
 from scmc_torch.errors import InputError
 from scmc_torch.splits.grouping import cut_into_groups
 from scmc_torch.splits.split import IN_NO_FOLD, Split

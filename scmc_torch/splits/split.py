@@ -10,10 +10,10 @@ from torch import Tensor
 from scmc_torch._internal.checks import check_count, check_group_size, check_range
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.randomness import generator
+from scmc_torch.data.blocks import select
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings, check_ratings
-from scmc_torch.data.selection import select
 from scmc_torch.errors import InputError
 from scmc_torch.splits.balanced_rate import arrivals, choose_rate
 from scmc_torch.splits.grouping import cut_into_groups

@@ -11,10 +11,10 @@ from torch import Tensor
 from scmc_torch._internal.checks import check_group_size
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.randomness import derive_seed, keyed_uniform, resolve_seed
+from scmc_torch.data.blocks import select
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.ratings import Ratings, check_ratings
-from scmc_torch.data.selection import select
 from scmc_torch.errors import InputError
 from scmc_torch.splits.column_rates import CAP, DensityRatios
 from scmc_torch.splits.cutting import Cutter

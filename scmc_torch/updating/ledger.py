@@ -15,9 +15,9 @@ from torch import Tensor
 from scmc_torch._internal.buffers import BufferModule
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch.calibration.set_aside import Record, narrowed, widened
+from scmc_torch.data.blocks import BLOCK
 from scmc_torch.data.pattern import Pattern, entry_keys, find_keys, key_entries
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import BLOCK
 
 __all__ = ["Entries", "GrownPattern", "Ledger", "LedgerRatings"]
 

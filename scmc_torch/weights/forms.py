@@ -8,9 +8,9 @@ from torch.nn.functional import softplus
 
 from scmc_torch._internal.buffers import expect, gather
 from scmc_torch.completer import Model, model_device, predict_entries
+from scmc_torch.data.blocks import in_blocks
 from scmc_torch.data.pattern import check_keys, entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import in_blocks
 from scmc_torch.errors import LimitError
 from scmc_torch.weights.base import MissingMass, Weights, check_weights
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect, gather
+from scmc_torch.data.blocks import collected
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.data.selection import collected
 from scmc_torch.errors import InputError
 from scmc_torch.weights.base import BLOCK, MissingMass, Weights, check_weights
 from scmc_torch.weights.convert import as_weights

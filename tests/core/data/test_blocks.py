@@ -7,7 +7,7 @@ import torch
 
 from scmc_torch import InputError, Ratings
 from scmc_torch.data import selection
-from scmc_torch.data.selection import in_blocks, select, spaced
+from scmc_torch.data.blocks import in_blocks, select, spaced
 
 ENTRY = "rows", "cols", "values"
 
