@@ -169,7 +169,7 @@ def shortlists(ratings: Ratings, seed: int) -> Figures:
 
 def future(ratings: Ratings, seed: int) -> Figures:
     later = latest_of_each_user(ratings, 0.2, seed)
-    groups, values = real_life._trios(ratings.subset(later), np.random.default_rng(seed))
+    groups, values = real_life.trios_of(ratings.subset(later), np.random.default_rng(seed))
     for way, folds in WAYS.items():
         options = {"holdout_kind": "latest", "folds": folds, "seed": seed, "progress": False}
         found = fit(ratings.subset(~later), group_size=3, **options).layer(groups).summary(values)

@@ -121,7 +121,7 @@ def known_groups(n_people: int, random: Random) -> Figures:
             yield f"Jester, {size} like-minded, {cure}", figures
 
 
-def _trios(ratings: Ratings, random: Random) -> tuple[Groups, torch.Tensor]:
+def trios_of(ratings: Ratings, random: Random) -> tuple[Groups, torch.Tensor]:
     order = np.lexsort((random.random(len(ratings)), ratings.cols.numpy()))
     cols, counts = ratings.cols.numpy(), ratings.item_counts.numpy()
     place = np.arange(len(cols)) - np.searchsorted(cols, cols)
@@ -136,7 +136,7 @@ def future(random: Random) -> Figures:
         "the last fifth by date": ratings.times > ratings.times.quantile(0.8),
     }
     for name, later in futures.items():
-        groups, values = _trios(ratings.subset(later), random)
+        groups, values = trios_of(ratings.subset(later), random)
         for kind in ("random", "latest"):
             layer = _fit(ratings.subset(~later), 3, random, holdout_kind=kind).layer
             yield f"MovieLens 100K, {name}, {kind}", layer(groups).summary(values)
