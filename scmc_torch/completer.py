@@ -68,21 +68,29 @@ def model_parts(model: Model) -> list[nn.Module]:
     return parts
 
 
-def model_tensors(model: Model, parts: list[nn.Module] | None = None) -> list[Tensor]:
+def model_tensors(model: Model) -> list[Tensor]:
     """The parameters and then the buffers, less those of lazy layers that have not yet run."""
     found: list[Any] = []
-    parts = model_parts(model) if parts is None else parts
+    parts = model_parts(model)
     for part in parts:
         found += part._parameters.values()
     for part in parts:
         found += part._buffers.values()
-    return [t for t in found if t is not None and not issubclass(type(t), _LAZY)]
+    return [t for t in found if t is not None and type(t) not in _LAZY]
 
 
-def model_device(model: Model) -> torch.device | None:
-    """Where a module's tensors are, or `None` for a completer that has none."""
-    for tensor in model_tensors(model):
-        return tensor.device
+def model_device(model: Model, parts: list[nn.Module] | None = None) -> torch.device | None:
+    """Where a module's tensors are, or `None` for a completer that has none.
+
+    Args:
+        parts: Its `model_parts`, if the caller has them.
+    """
+    parts = model_parts(model) if parts is None else parts
+    for kind in ("_parameters", "_buffers"):
+        for part in parts:
+            for tensor in getattr(part, kind).values():
+                if tensor is not None and type(tensor) not in _LAZY:
+                    return tensor.device
     return None
 
 
@@ -185,7 +193,7 @@ def predict_entries(model: Model, rows: Tensor, cols: Tensor, what: str = "the m
     """
     n_entries = rows.shape[0]
     block = evaluating(model)
-    device = (model_tensors(model, block.parts) or [rows])[0].device
+    device = model_device(model, block.parts) or rows.device
     with block:
         if 0 < n_entries <= CHUNK:
             return _predict_chunk(model, device, rows, cols, what).to(torch.float64, copy=True)

@@ -121,8 +121,11 @@ class Forecaster(BufferModule):
         self.watch = _Watch(self._versions())
 
     def _versions(self) -> list[tuple[int, int]]:
-        # A tensor that was made in inference mode counts no versions.
-        return [(id(t), 0 if t.is_inference() else t._version) for t in model_tensors(self.model)]
+        tensors = model_tensors(self.model)
+        try:
+            return [(id(tensor), tensor._version) for tensor in tensors]
+        except RuntimeError:  # a tensor that was made in inference mode counts no versions
+            return [(id(t), 0 if t.is_inference() else t._version) for t in tensors]
 
     def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
         return model_outputs(self.model, self.rule, rows, cols)

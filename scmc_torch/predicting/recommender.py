@@ -10,6 +10,7 @@ from torch import Tensor
 
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.groups import repeats
+from scmc_torch.data.tables import as_frame, is_frame
 from scmc_torch.errors import InputError, warn
 from scmc_torch.picks.offers import OwnLists, Request
 from scmc_torch.picks.ranking import Ranked, Ranker
@@ -53,6 +54,16 @@ def by_size(
     return parts
 
 
+def _only_group(layer: ConformalLayer, frame: Any) -> Any:
+    """The members in a frame: one column of them, or one group in any layout."""
+    if as_frame(frame).shape[1] == 1:
+        return listed(frame)
+    lists = group_lists(layer, frame, False)[0]
+    if len(lists) != 1:
+        raise InputError(f"the frame holds {len(lists):,} groups, not one; use recommend_many")
+    return lists[0]
+
+
 class Recommender(NamedTuple):
     """A layer, and all that was asked of a ranking but for the groups."""
 
@@ -64,7 +75,10 @@ class Recommender(NamedTuple):
     def for_one(self, users: Any) -> pd.DataFrame:
         layer, request, titles, include_rated = self
         registry = layer.registry
-        users = users if type(users) is list else listed(members_of(layer, users))
+        if type(users) is not list:
+            users = (
+                _only_group(layer, users) if is_frame(users) else listed(members_of(layer, users))
+            )
         rows = locate(layer, registry.about.row_ids, users)
         if not rows.shape[0]:
             raise InputError("a group needs at least one member")

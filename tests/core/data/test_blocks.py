@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from scmc_torch import InputError, Ratings
-from scmc_torch.data import selection
+from scmc_torch.data import blocks
 from scmc_torch.data.blocks import in_blocks, select, spaced
 
 ENTRY = "rows", "cols", "values"
@@ -15,7 +15,7 @@ ENTRY = "rows", "cols", "values"
 @pytest.fixture(params=[0.0, 0.02, 0.8, 1.0])
 def pair(request, monkeypatch):
     """A selection of a selection, over many blocks, and the copy that it stands for."""
-    monkeypatch.setattr(selection, "BLOCK", 16)
+    monkeypatch.setattr(blocks, "BLOCK", 16)
     random = np.random.default_rng(0)
     rows, cols = np.nonzero(random.random((30, 20)) < 0.5)
     stars = random.integers(1, 6, len(rows))

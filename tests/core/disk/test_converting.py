@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from scmc_torch import InputError, Ratings, ReadError, ScmcWarning, read_ratings, simulate
-from scmc_torch.data import selection
+from scmc_torch.data import blocks
 from scmc_torch.data.repeats import REPEAT_RULES
 from scmc_torch.disk import convert_ratings, converting
 from scmc_trainers import fit
@@ -228,7 +228,7 @@ def test_a_fit_on_disk_copies_no_column_and_answers_as_in_memory(rule, monkeypat
     write_parts(in_memory.to_frame())
     settings = {"group_size": 2, "rule": rule, "seed": 0, "options": {"max_epochs": 1}}
     expected = fit(in_memory, **settings).recommend([0, 1])
-    monkeypatch.setattr(selection, "BLOCK", 300)
+    monkeypatch.setattr(blocks, "BLOCK", 300)
     predictor = fit(convert_ratings("parts", "stored"), **settings)
     pd.testing.assert_frame_equal(predictor.recommend([0, 1]), expected, atol=1e-5)
     assert vars(predictor.split.train).keys().isdisjoint({"rows", "cols", "values"})

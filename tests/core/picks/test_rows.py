@@ -159,6 +159,9 @@ def test_each_group_has_its_own_exclusions_and_candidates():
     assert picks.attrs["guarantee"]["status"] == "approximate"
     with pytest.raises(InputError, match="neither a group's name nor a position"):
         predictor.recommend_many(groups, exclude={"Sundays": [1]})
+    assert predictor.recommend(pd.DataFrame({"a": [1], "b": [2]})).equals(
+        predictor.recommend([1, 2])
+    )
     with pytest.raises(InputError, match="recommend_many"):
         predictor.recommend([1, 2], exclude={0: [11]})
 
