@@ -18,6 +18,15 @@ PRIOR_DEVIATIONS = (0.15, 12**-0.5)
 some hundreds of obscure ids, as in a long tail, to outweigh what suits a new release."""
 
 
+def _factorization_for(users: Tensor, items: Tensor) -> MatrixFactorization:
+    """An unfitted model with room for these factors.
+
+    It is built outside the class, because Lightning 2.5's `save_hyperparameters` takes a caller
+    that uses `super()` for a constructor, and fails to find its arguments.
+    """
+    return MatrixFactorization(len(users), len(items), rank=users.shape[1] - 2)
+
+
 class Blend(Tables):
     """score = mf + share · (network − mf), with a share from 0 to 1.
 
@@ -52,7 +61,7 @@ class Blend(Tables):
         users = state_dict.get(f"{prefix}factorization.users")
         items = state_dict.get(f"{prefix}factorization.items")
         if users is not None and items is not None:
-            self.take(MatrixFactorization(len(users), len(items), rank=users.shape[1] - 2))
+            self.take(_factorization_for(users, items))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def take(self, factorization: MatrixFactorization) -> None:
