@@ -47,7 +47,8 @@ def as_dictionaries(columns):
 
 
 def with_wide_types(columns):
-    wider = {pl.Int64: pl.Int128, pl.String: pl.Categorical, pl.List(pl.Int64): pl.List(pl.Int128)}
+    widest = getattr(pl, "Int128", pl.Int64)  # the oldest polars that we support has no Int128
+    wider = {pl.Int64: widest, pl.String: pl.Categorical, pl.List(pl.Int64): pl.List(widest)}
     frame = pl.DataFrame(columns)
     return frame.cast({name: wider.get(kind, kind) for name, kind in frame.schema.items()})
 
