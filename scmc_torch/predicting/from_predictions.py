@@ -12,7 +12,12 @@ from scmc_torch.data.pattern import find_keys
 from scmc_torch.data.ratings import Ratings, check_ratings, check_varied
 from scmc_torch.errors import InputError, warn
 from scmc_torch.predicting.from_model import conformalize
-from scmc_torch.predicting.given_folds import GivenFolds, as_predictions, check_one_source
+from scmc_torch.predicting.given_folds import (
+    GivenFolds,
+    as_predictions,
+    check_all_predicted,
+    check_one_source,
+)
 from scmc_torch.predicting.predictor import GroupPredictor
 from scmc_torch.predicting.table_weights import candidate_weights
 from scmc_torch.rules import Rule, as_rule
@@ -29,15 +34,8 @@ _FEWEST_COPIES = 20
 def _check_holdout_is_predicted(table: PredictionTable, holdout: Ratings, remark: str) -> None:
     """Refuse a table that cannot calibrate. The `remark` may explain a gap."""
     predicted = table.look_up(holdout.rows, holdout.cols)
-    lacking = predicted.isnan().nonzero()[:, 0]
-    if len(lacking):
-        user = holdout.user_ids.name(holdout.rows[lacking[0]])
-        item = holdout.item_ids.name(holdout.cols[lacking[0]])
-        raise InputError(
-            f"{len(lacking):,} of the {len(holdout):,} held-out ratings have no prediction, such "
-            f"as that of {user} and {item}; predict them all, since they are what calibrates"
-            f"{remark}"
-        )
+    advice = f"since they are what calibrates{remark}"
+    check_all_predicted(holdout, predicted, "held-out ratings have no prediction", advice)
     if len(holdout) >= _FEWEST_COPIES and torch.equal(predicted, holdout.values):
         raise InputError(
             "the predictions of the held-out ratings are those very ratings: read the column of "

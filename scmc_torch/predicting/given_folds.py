@@ -22,7 +22,7 @@ from scmc_torch.rules import Rule
 from scmc_torch.splits.with_pool import pooled_split
 from scmc_torch.storage.tables import PredictionTable
 
-__all__ = ["GivenFolds", "as_predictions", "check_one_source"]
+__all__ = ["GivenFolds", "as_predictions", "check_all_predicted", "check_one_source"]
 
 _OUR_FOLDS = 5
 """The caller's folds need not be known: the ratings are dealt again, into the usual number."""
@@ -45,6 +45,18 @@ def as_predictions(given: Any, name: str) -> Ratings:
             f"row, got {quote(given)}"
         )
     return given
+
+
+def check_all_predicted(ratings: Ratings, predicted: Tensor, problem: str, advice: str) -> None:
+    """Refuse `[n]` predictions of the ratings if any is NaN, and name the first such rating."""
+    lacking = predicted.isnan().nonzero()[:, 0]
+    if len(lacking):
+        user = ratings.user_ids.name(ratings.rows[lacking[0]])
+        item = ratings.item_ids.name(ratings.cols[lacking[0]])
+        raise InputError(
+            f"{len(lacking):,} of the {len(ratings):,} {problem}, such as that of {user} and "
+            f"{item}; predict them all, {advice}"
+        )
 
 
 def check_one_source(holdout: Any, out_of_fold: Any, holdout_kind: str) -> None:
@@ -77,15 +89,8 @@ class GivenFolds(NamedTuple):
         places, is_rated = find_keys(ratings.keys, matched.keys)
         values = torch.full_like(ratings.values, torch.nan)
         values[places[is_rated]] = matched.values[is_rated]
-        lacking = values.isnan().nonzero()[:, 0]
-        if len(lacking):
-            user = ratings.user_ids.name(ratings.rows[lacking[0]])
-            item = ratings.item_ids.name(ratings.cols[lacking[0]])
-            raise InputError(
-                f"{len(lacking):,} of the {len(ratings):,} ratings have no out-of-fold prediction, "
-                f"such as that of {user} and {item}; predict them all, by the same ids, "
-                "even where a fold's model did not know the user or the item"
-            )
+        advice = "by the same ids, even where a fold's model did not know the user or the item"
+        check_all_predicted(ratings, values, "ratings have no out-of-fold prediction", advice)
         if torch.equal(values, ratings.values):
             raise InputError(
                 "the out-of-fold predictions are the very ratings: read the column of predictions"
