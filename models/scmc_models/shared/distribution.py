@@ -155,8 +155,11 @@ class LevelDistribution(Tables):
         unit = self.typical_error.float()
         centres = scores.float()[:, None] + unit * places
         slopes = (-start - widths).clamp(-6, 6).exp() / unit
-        below = ((self.edges.float() - centres[..., None]) * slopes[..., None]).sigmoid()
-        mass = (below * weights.softmax(1)[..., None]).sum(1).diff()
+        odds = (self.edges.float() - centres[..., None]) * slopes[..., None]
+        # σ(b) − σ(a) as a product, since the difference would round away an upper tail's mass.
+        spans = -torch.expm1(-self.edges.float().diff() * slopes[..., None])
+        masses = odds[..., 1:].sigmoid() * odds[..., :-1].neg().sigmoid() * spans
+        mass = (masses * weights.softmax(1)[..., None]).sum(1)
         tilts = tilts[:, : len(self.shares)] + user_gain * users[:, N_STATISTICS:]
         tilts = tilts + item_gain * items[:, N_STATISTICS:]
         logits = (mass.clamp(min=0) + MIN_MASS).log() + tilts @ self.basis.T.to(tilts)
