@@ -1,7 +1,8 @@
 """Whether parsed ratings are likely to mean what they were taken to mean.
 
 A table can parse without fault and still be misread. Every such check is here, for files and frames
-alike: codes for "not rated", columns that are no ratings, and roles guessed by position.
+alike: codes for "not rated", columns that are no ratings, and roles guessed by position. Their
+thresholds are judgements, which `tests/core/reading/test_meaning.py` holds to cases on both sides.
 """
 
 import re
@@ -13,11 +14,12 @@ import pandas as pd
 
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
-from scmc_torch.data.columns import plain_name, role_of
+from scmc_torch.data.columns import ROLES, plain_name, role_of
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.scale import MAX_LEVELS
 
 _ENOUGH = 20  # values, below which a gap among them is no surprise
+# What surveys and statistics programs customarily write for "no answer".
 _LARGE_CODES = [77, 88, 97, 98, 99, 255, 888, 997, 998, 999, 9999, 99999, -88, -99, -999, -9999]
 _SMALL_CODES = [-1, -2, -7, -8, -9]
 _STATISTIC = (
@@ -150,12 +152,8 @@ def _counts_the_others(
 ) -> bool:
     """Whether the `own` cells give each row's number of ratings, as Jester's first column does."""
     stated = values[own]
-    if (
-        len(stated) < least
-        or stated.min() < 0
-        or (stated % 1).any()
-        or stated.min() == stated.max()
-    ):
+    are_counts = len(stated) >= least and stated.min() >= 0 and not (stated % 1).any()
+    if not are_counts or stated.min() == stated.max():
         return False
     is_code = ignored | np.isin(values, _LARGE_CODES)
     for unrated in (is_code, is_code | (values <= 0)):
@@ -238,8 +236,7 @@ def _describes(column: pd.Series, ids: pd.Series) -> bool:
 
 
 def _choose(positions: Sequence[int]) -> str:
-    roles = ("user", "item", "rating")
-    return ", ".join(option(*pair) for pair in zip(roles, positions, strict=True))
+    return ", ".join(map(option, ROLES, positions))
 
 
 def doubt_roles(sample: pd.DataFrame, found: Mapping[str, int], users_repeat: bool) -> str | None:
@@ -252,7 +249,8 @@ def doubt_roles(sample: pd.DataFrame, found: Mapping[str, int], users_repeat: bo
     """
     user, item, rating = found["user"], found["item"], found["rating"]
     taken = sample[rating]
-    typical = pd.to_numeric(taken, errors="coerce").abs().median()
+    sizes = pd.to_numeric(taken, errors="coerce").abs()
+    typical = sizes.median()
     spare = [position for position in sample if position not in (user, item, rating)]
     rivals = [position for position in spare if _looks_like_ratings(sample[position])]
     if rivals and not users_repeat and sample[item].duplicated().any():
@@ -261,11 +259,9 @@ def doubt_roles(sample: pd.DataFrame, found: Mapping[str, int], users_repeat: bo
             f"{item}, {rating} and {rivals[0]}, set {_choose([item, rating, rivals[0]])}"
         )
     varying = [rival for rival in rivals if not _describes(sample[rival], sample[item])]
-    if varying and (
-        (pd.to_numeric(taken, errors="coerce").abs() > 10).mean() > 0.05
-        or (_describes(taken, sample[item]) and len(taken) >= _ENOUGH)
-        or (_describes(taken, sample[item]) and not _looks_like_ratings(taken))
-    ):
+    could_be_a_fact = len(taken) >= _ENOUGH or not _looks_like_ratings(taken)
+    is_a_fact = could_be_a_fact and _describes(taken, sample[item])
+    if varying and (is_a_fact or (sizes > 10).mean() > 0.05):
         return (
             f"column {rating} was read as the rating, but column {varying[0]} looks more like one: "
             f"choose with {option('rating', varying[0])} or {option('rating', rating)}"

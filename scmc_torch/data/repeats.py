@@ -8,22 +8,11 @@ from scmc_torch.errors import warn
 REPEAT_RULES = ("latest", "earliest", "last", "first", "highest", "lowest", "mean")
 
 _IN_ORDER_GIVEN = {"latest": "last", "earliest": "first"}
-_BLOCK = 2**20  # entries compared at a time; a memory budget
 
 
 def describe_rule(rule: str, has_times: bool) -> str:
     """Such as `the latest of each is kept`."""
     return f"the {rule if has_times else _IN_ORDER_GIVEN.get(rule, rule)} of each is kept"
-
-
-def _repeat_positions(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    """The positions of the sorted entries that are the same as the one before."""
-    found = [np.empty(0, np.int64)]
-    for start in range(1, len(rows), _BLOCK):
-        part = slice(start - 1, start + _BLOCK)
-        same_row = np.flatnonzero(rows[part][1:] == rows[part][:-1]) + start
-        found.append(same_row[cols[same_row] == cols[same_row - 1]])
-    return np.concatenate(found)
 
 
 def _merit(rule: str, order_given: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -41,7 +30,8 @@ def settle_repeats(columns: list[np.ndarray], rule: str) -> int:
             replaced one at a time, so that only one is ever held twice.
         rule: One of `REPEAT_RULES`.
     """
-    later = _repeat_positions(columns[0], columns[1])
+    same_row = np.flatnonzero(columns[0][1:] == columns[0][:-1]) + 1
+    later = same_row[columns[1][same_row] == columns[1][same_row - 1]]
     if not len(later):
         return 0
     has_times = len(columns) > 3

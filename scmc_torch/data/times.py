@@ -30,7 +30,7 @@ DATE = (
 
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _FORMATS_TRIED = 5  # a judgement of how many programs may have written one column
-_ODD_DATES = 10_000  # read one by one, which is a hundred times slower
+_ODD_DATES = 10_000  # a budget for time: these are read one by one, a hundred times slower
 
 _CLOCK = r":\d\d(?:\.\d+)?(?: ?[AP]M)?"
 _NAMED_ZONE = (

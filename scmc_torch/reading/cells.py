@@ -19,10 +19,12 @@ from scmc_torch.data.worded import (
     WORDED_RATING,
     bare_numbers,
     likes_as_numbers,
+    mask,
+    matches,
     numbers_with,
 )
 from scmc_torch.errors import ReadError, warn
-from scmc_torch.reading.grid import mask, matches, trim
+from scmc_torch.reading.grid import trim
 
 RATING_CELL = f"{NUMBER}|{MISSING}|{WORDED_RATING}"
 """Whatever may stand where a rating belongs."""
@@ -39,6 +41,9 @@ class Cells:
 
     texts: pa.Array | pa.ChunkedArray
     error: Callable[[int, str], ReadError]
+
+    def warn(self, cell: int, problem: str) -> None:
+        warn(str(self.error(cell, problem)))
 
     def distinct(self) -> tuple[pa.Array, np.ndarray]:
         """The distinct texts, trimmed, and which of them each cell has."""
@@ -187,9 +192,8 @@ def _plain_numbers(cells: Cells, decimal: str | None) -> Numbers | None:
     except pa.ArrowInvalid:
         return None
     none = np.zeros(len(values), bool)
-    gaps = none if np.isfinite(values).all() else np.isnan(values)
-    has_infinity = gaps is not none and np.isinf(values).any()
-    return None if has_infinity else Numbers(values, none, gaps, none, decimal or ".")
+    numbers = Numbers(values, none, np.isnan(values), none, decimal or ".")
+    return None if np.isinf(values).any() else numbers
 
 
 def read_numbers(cells: Cells, decimal: str | None, missing: MissingCodes | None = None) -> Numbers:

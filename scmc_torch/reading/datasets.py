@@ -1,6 +1,5 @@
 """MovieLens by name: from `SCMC_DATA_DIR`, from the cache, or downloaded and checked."""
 
-import hashlib
 import os
 import time
 import zipfile
@@ -15,7 +14,7 @@ __all__ = ["RELEASES", "Release", "cache_dir", "fetch", "release_in"]
 
 _URL = "https://files.grouplens.org/datasets/movielens"
 _TIMEOUT = 20  # seconds of silence from a server; a judgement
-_PAUSES = (0.5, 2.0)  # seconds before the second attempt and before the third
+_PAUSES = (0.5, 2.0)  # seconds before the second attempt and before the third; a judgement
 
 
 @dataclass(frozen=True)
@@ -69,10 +68,10 @@ def release_in(folder: Path) -> str | None:
 
 
 def _is_genuine(archive: Path, release: Release) -> bool:
+    import pooch
+
     algorithm, _, expected = release.checksum.partition(":")
-    with archive.open("rb") as stream:
-        digest = hashlib.file_digest(stream, lambda: hashlib.new(algorithm, usedforsecurity=False))
-    return digest.hexdigest() == expected
+    return bool(pooch.file_hash(archive, algorithm) == expected)
 
 
 def _http_status(error: Exception) -> int | None:
@@ -142,9 +141,7 @@ def _locate(name: str, release: Release) -> Path:
                     f"you trust it, unzip it into {home}"
                 )
             return archive
-    archive = cache_dir() / f"{name}.zip"
-    is_cached = archive.is_file() and _is_genuine(archive, release)
-    return archive if is_cached else _download(name, release)
+    return _download(name, release)  # unless the cache has it
 
 
 def fetch(name: str, file: str, folder: Path | None = None) -> bytes | None:

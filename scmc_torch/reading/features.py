@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from scmc_torch import limits
@@ -23,11 +22,11 @@ from scmc_torch.data.ids import Ids, composed
 from scmc_torch.data.missing import MISSING
 from scmc_torch.data.side_information import describe_few_matches
 from scmc_torch.data.titles import TITLE, find_titles
-from scmc_torch.data.worded import NUMBER
+from scmc_torch.data.worded import NUMBER, matches
 from scmc_torch.errors import LimitError, warn
 from scmc_torch.reading.cells import SPREADSHEET_ERROR, Cells, as_ids, read_ids, read_numbers
 from scmc_torch.reading.containers import quoted
-from scmc_torch.reading.grid import SPACES, Grid, matches
+from scmc_torch.reading.grid import SPACES, Grid
 from scmc_torch.reading.movielens import movielens_names, movielens_source, tidy_movielens
 from scmc_torch.reading.source import FileLike, Source, load_source, naming
 from scmc_torch.reading.table import Dialect, Table, open_table
@@ -71,7 +70,7 @@ def _place_header(table: Table, wanted: ColumnName, known: Ids | None) -> None:
         return table.start_at(start, False)
     if known is None and not any(matches(column, NUMBER).mean() > 0.5 for column in columns):
         problem = f"taken as the header; if it is data, set {option('header', False)}"
-        warn(str(table.error(grid.lines[start], problem)))
+        table.warn(grid.lines[start], problem)
     return table.start_at(start, True)
 
 
@@ -167,16 +166,14 @@ def _feature(cells: Cells, name: str, decimal: str | None) -> np.ndarray:
         if bad.sum() <= np.isfinite(values).sum():
             row = int(bad.argmax())
             problem = f"{quote(cells.texts[row].as_py())} is not a number"
-            warn(str(cells.error(row, f"{problem}, so column {quote(name)} is kept as text")))
+            cells.warn(row, f"{problem}, so column {quote(name)} is kept as text")
     texts = pc.replace_substring(texts, "\xa0", " ")
     words = composed(pd.Index(texts.to_numpy(zero_copy_only=False), dtype=object))
     # Among words only a blank is a gap: NA is Namibia, and "none" is an occupation.
     return np.where(words == "", np.nan, words.to_numpy())[codes]
 
 
-def _frame(
-    table: Table, grid: Grid, key: int, role: str | None, decimal: str | None
-) -> pd.DataFrame:
+def _frame(table: Table, grid: Grid, key: int, role: str | None) -> pd.DataFrame:
     names = table.names
     ids, codes = read_ids(table.column(grid, key), role or "row's")
     order = np.argsort(grid.places, kind="stable")
@@ -189,11 +186,8 @@ def _frame(
             continue
         if name in features:
             raise table.error(table.top_line, f"two columns are called {quote(name)}")
-        where = np.full(len(grid), -1)
-        where[grid.owners[found]] = found
-        texts = grid.cells.take(pa.array(where, mask=where < 0)).fill_null("")
-        cells = table.cells(texts, grid.lines)
-        features[name or f"column {place}"] = _feature(cells, name or f"column {place}", decimal)
+        name = name or f"column {place}"
+        features[name] = _feature(table.cells(grid.by_row(found), grid.lines), name, table.decimal)
     if not features:
         raise table.error(table.top_line, f"there are ids but no features: check {option('sep')}")
     frame = pd.DataFrame(features, index=ids[codes].rename(role or role_of(names[key]) or "id"))
@@ -232,9 +226,8 @@ def _rows(table: Table) -> Grid:
     """The rows, in which a last column of text may hold the separator without quotes round it."""
     last = len(table.names) - 1
     # Programs that write tabs seldom quote, so there a stray one is no fault of the user's.
-    may_run_on = table.share([last], f"{NUMBER}|{MISSING}") < 0.5 or (
-        table.sep == "\t" and last > 1
-    )
+    has_tabs = table.sep == "\t" and last > 1
+    may_run_on = has_tabs or table.share([last], f"{NUMBER}|{MISSING}") < 0.5
     grid = table.rows(overflow=may_run_on and table.sep != SPACES)
     long_rows = np.unique(grid.owners[grid.places > last])
     if not len(long_rows):
@@ -248,7 +241,7 @@ def _rows(table: Table) -> Grid:
     # The Netflix Prize lists `id,year,title`. Elsewhere an earlier cell may be the one that ran on.
     if last != 2 or table.share([1], r"(?:18|19|20)\d\d|NULL") < 1:
         problem = f"{len(long_rows):,} row(s) like this have extra cells, now in the last one"
-        warn(str(table.error(grid.lines[long_rows[0]], f"{problem}; if wrong, add quotes")))
+        table.warn(grid.lines[long_rows[0]], f"{problem}; if wrong, add quotes")
     table.text = "\n".join(lines).encode()
     return table.rows()
 
@@ -270,7 +263,7 @@ def _read_table(
         with table.blaming_header():
             key = locate_column(table.names, wanted, "id")
     grid = _without_units(table, table.without_total(grid, key), key)
-    frame = _frame(table, grid, key, role, dialect.decimal)
+    frame = _frame(table, grid, key, role)
     return tidy_movielens(frame) if (usual or source.movielens) and key == 0 else frame
 
 

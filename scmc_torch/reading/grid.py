@@ -59,13 +59,9 @@ class Grid:
         """`[n]` rows that the cells belong to."""
         return np.repeat(np.arange(len(self), dtype=np.int32), self.filled)
 
-    def count(self, flags: np.ndarray) -> np.ndarray:
-        """`[m]` how many of each row's cells are flagged."""
-        return np.bincount(self.owners[flags], minlength=len(self))
-
     def count_matches(self, pattern: str) -> np.ndarray:
         """`[m]` how many of each row's cells match a pattern."""
-        return self.count(matches(self.cells, pattern))
+        return np.bincount(self.owners[matches(self.cells, pattern)], minlength=len(self))
 
     def row(self, index: int) -> list[str]:
         start, stop = self.edges[index], self.edges[index + 1]
@@ -73,14 +69,25 @@ class Grid:
         row[self.places[start:stop]] = self.cells[start:stop].to_pylist()
         return list(row)
 
+    def cells_of(self, index: int) -> pa.Array:
+        """The filled cells of one row."""
+        return self.cells[self.edges[index] : self.edges[index + 1]]
+
     def column(self, place: int) -> pa.Array:
         """`[m]` texts, blank where the row has none."""
-        found = np.flatnonzero(self.places == place)
+        return self.by_row(np.flatnonzero(self.places == place))
+
+    def by_row(self, found: np.ndarray) -> pa.Array:
+        """The same, from the positions of a column's cells."""
         if len(found) == len(self):
             return self.cells.take(found)
         positions = np.full(len(self), -1)
         positions[self.owners[found]] = found
         return self.cells.take(pa.array(positions, mask=positions < 0)).fill_null("")
+
+    def distinct_share(self, place: int) -> float:
+        """1 if no text stands twice in a column, and less the more they repeat."""
+        return len(self.column(place).unique()) / len(self) if len(self) else 1.0
 
     def keep(self, rows: np.ndarray) -> "Grid":
         """The rows where a mask is true."""

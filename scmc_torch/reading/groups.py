@@ -15,8 +15,8 @@ from scmc_torch.data.columns import (
     plain_name,
     role_of,
 )
-from scmc_torch.errors import InputError, ReadError
-from scmc_torch.reading.grid import matches
+from scmc_torch.data.worded import matches
+from scmc_torch.errors import InputError
 from scmc_torch.reading.members import (
     Shape,
     by_group,
@@ -26,6 +26,7 @@ from scmc_torch.reading.members import (
     names_members,
     number_groups,
     row_ids,
+    start_groups_at,
 )
 from scmc_torch.reading.source import FileLike, load_source
 from scmc_torch.reading.table import Dialect, Table, open_table
@@ -108,11 +109,7 @@ def read_groups(
     table = open_table(load_source(path), Dialect(sep, None, encoding, header, sheet), 2)
     top = table.find_header(lambda row: _is_header(row, many, one, wanted))
     has_header = top is not None or bool(table.header)
-    table.start_at(table.first_row(2) if top is None else top, has_header)
-    if not table.sample:
-        raise ReadError(f"{table.name} has no groups")
-    if not has_header:
-        table.names = [""] * int(table.sample.widths.max())
+    start_groups_at(table, table.first_row(2) if top is None else top, has_header)
     with table.blaming_header():
         target, shape = _find_columns(table, many, one, wanted)
     grid, texts, rows = member_cells(table, shape, many)

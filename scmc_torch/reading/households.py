@@ -12,9 +12,11 @@ from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import advising, as_keyword, option
 from scmc_torch.data.columns import ColumnName, is_bookkeeping, listed, locate_column, plain_name
 from scmc_torch.data.ids import Ids, factorize
+from scmc_torch.data.missing import MISSING
+from scmc_torch.data.worded import matches
 from scmc_torch.errors import InputError, ReadError, warn
-from scmc_torch.reading.cells import MISSING, as_ids
-from scmc_torch.reading.grid import Grid, matches
+from scmc_torch.reading.cells import as_ids
+from scmc_torch.reading.grid import Grid
 from scmc_torch.reading.members import (
     GROUP_WORD,
     Shape,
@@ -26,6 +28,7 @@ from scmc_torch.reading.members import (
     names_members,
     number_groups,
     row_ids,
+    start_groups_at,
 )
 from scmc_torch.reading.source import FileLike, load_source
 from scmc_torch.reading.table import Dialect, Table, decode, open_table
@@ -75,11 +78,7 @@ def _place_header(table: Table, role: str, known: Ids | None) -> None:
         is_strange &= not matches(pa.array(row), _LIST).any()
         has_header = is_strange and (known_share(below, known) or 0) >= 0.5
         has_header |= are_numbered_groups(row)
-    table.start_at(start, has_header)
-    if not table.sample:
-        raise ReadError(f"{table.name} has no groups")
-    if not has_header:
-        table.names = [""] * int(table.rows(overflow=True).widths.max())
+    start_groups_at(table, start, has_header)
 
 
 def _first_column_has_names(table: Table, used: list[int], known: Ids | None) -> bool:
@@ -94,9 +93,8 @@ def _first_column_has_names(table: Table, used: list[int], known: Ids | None) ->
     if share is not None and share < 0.5:
         return True
     texts = first.to_pylist()
-    is_counter = len(texts) > 2 and any(
-        texts == [str(start + row) for row in range(len(texts))] for start in (0, 1)
-    )
+    counters = ([str(start + row) for row in range(len(texts))] for start in (0, 1))
+    is_counter = len(texts) > 2 and texts in counters
     is_long = len(used) == 2 and 2 * len(set(texts)) <= len(texts)
     has_names = is_counter or is_long or are_numbered_groups(texts[:1])
     if share is None or is_counter or is_long:
@@ -151,7 +149,7 @@ def find_shape(table: Table, wanted: ColumnName, role: str, known: Ids | None) -
         raise InputError(f"there is no column of {role}s: check {option('sep')}")
     if len(members.places) == 1:  # a list, unless a member is called "Lee, Jo"
         cells = table.sample.column(members.places[0])
-        is_long = name is not None and len(table.sample.column(name).unique()) < len(cells)
+        is_long = name is not None and table.sample.distinct_share(name) < 1
         is_list = not is_long and (members.is_list or matches(cells, _LIST).any())
         members = members._replace(is_list=bool(is_list))
     return members._replace(name=name)

@@ -1,6 +1,6 @@
 """What a file of ratings holds, how it was read, and which group sizes it can support."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,28 +23,21 @@ _RANGE = "{least:,} to {most:,}, median {median:,g}"
 _UNEVENNESS = "the busiest tenth has {top_tenth:.0%} of the ratings, Gini {gini:.2f}"
 
 
-@dataclass(frozen=True)
-class Spread:
+def _spread(counts: np.ndarray) -> dict[str, float]:
     """How the ratings are shared among the users, or among the items.
 
     `gini` is 0 when all have equally many and nears 1 when one has them all. `top_tenth` is the
     share of the ratings that the busiest tenth has.
     """
-
-    least: int
-    median: float
-    most: int
-    gini: float
-    top_tenth: float
-
-    @classmethod
-    def of(cls, counts: np.ndarray) -> "Spread":
-        ordered = np.sort(counts)
-        n_ids = len(counts)
-        shares = ordered / ordered.sum()
-        gini = max(0.0, float(shares @ (2 * np.arange(n_ids) + 1 - n_ids)) / n_ids)
-        top = float(shares[-max(1, round(n_ids / 10)) :].sum())
-        return cls(int(ordered[0]), float(np.median(ordered)), int(ordered[-1]), gini, top)
+    n_ids = len(counts)
+    shares = np.sort(counts) / counts.sum()
+    return {
+        "least": int(counts.min()),
+        "median": float(np.median(counts)),
+        "most": int(counts.max()),
+        "gini": max(0.0, float(shares @ (2 * np.arange(n_ids) + 1 - n_ids)) / n_ids),
+        "top_tenth": float(shares[-max(1, round(n_ids / 10)) :].sum()),
+    }
 
 
 def _verdict(groups: int) -> str:
@@ -119,8 +112,8 @@ class Inspection:
             "levels": None if ratings.levels is None else ratings.levels.tolist(),
             "repeated": ratings.n_repeated,
             "skipped": dict(self.skipped),
-            "per_user": asdict(Spread.of(ratings.user_counts.numpy())),
-            "per_item": asdict(Spread.of(ratings.item_counts.numpy())),
+            "per_user": _spread(ratings.user_counts.numpy()),
+            "per_item": _spread(ratings.item_counts.numpy()),
             "features": {
                 role: list(map(str, table)) for role, table in features.items() if table is not None
             },

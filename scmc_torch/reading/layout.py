@@ -14,26 +14,28 @@ from scmc_torch.data.columns import (
     ColumnName,
     find_time_column,
     is_bookkeeping,
-    is_time_name,
     lacking_columns,
     plain_name,
     resolve_columns,
     role_of,
 )
+from scmc_torch.data.missing import MISSING
 from scmc_torch.data.plausibility import is_attribute, is_occasion
 from scmc_torch.data.times import DATE
-from scmc_torch.data.worded import LIKE_OR_DISLIKE, WORDED_RATING, mostly_likes
+from scmc_torch.data.worded import LIKE_OR_DISLIKE, NUMBER, WORDED_RATING, matches, mostly_likes
 from scmc_torch.errors import ReadError, warn
-from scmc_torch.reading.cells import MISSING, NUMBER, RATING_CELL
+from scmc_torch.reading.cells import RATING_CELL
 from scmc_torch.reading.choices import Choices
-from scmc_torch.reading.grid import Grid, matches
+from scmc_torch.reading.grid import Grid
 from scmc_torch.reading.separator import describe_separator
 from scmc_torch.reading.table import Table
-from scmc_torch.reading.wide import MOMENT, grid_questions
+from scmc_torch.reading.wide import MOMENT, grid_questions, is_stamp
 
 Given = Mapping[str, ColumnName]
 _MOST_LONG_COLUMNS = 50  # searched for a name or a time; a judgement, to bound the work
+_MOSTLY_DISTINCT = 0.9  # a judgement, which lets a few people or films come twice
 _ABOUT_A_WORK = re.compile("ur[il]$|^(?:author|director|const$|year|runtime|genres?$|isbn)")
+_OF_OTHERS = re.compile("av(?:era)?ge?|mean|count|num|imdb")
 _RATING_SIZED = r"[-+]?(?:\d{1,2}|100)(?:[.,]\d*)?"
 
 
@@ -80,31 +82,24 @@ def _place_header(table: Table, given: Given, layout: str | None) -> None:
         return table.start_at(top, True)
     top = table.first_row(3)
     grid = table.sample
-    if (
-        table.header is not False
-        and top + 2 < len(grid)
-        and grid.filled[top] < grid.filled[top + 1]
-    ):
+    is_sparser = top + 2 < len(grid) and grid.filled[top] < grid.filled[top + 1]
+    if is_sparser and table.header is not False:
         above, under = grid.row(top), grid.row(top + 1)
         # A sparse row of captions over the header of a wide table.
-        top += (
-            role_of(under[0]) in ROLES[:2]
-            and not any(map(_is_number, above))
-            and not role_of(above[0])
-        )
+        is_caption = not role_of(above[0]) and not any(map(_is_number, above))
+        top += is_caption and role_of(under[0]) in ROLES[:2]
     row = grid.row(top)
     if table.header is not None:
         return table.start_at(top, bool(table.header))
     below = grid.keep(np.arange(len(grid)) > top)
-    firsts = below.column(0)
     # Items may be numbers, so that only the corner shows a wide table's header for what it is.
-    corner = _is_corner(row[0]) and len(firsts.unique()) == len(below) > 0
-    corner &= row[0] not in firsts.to_pylist() and len(set(row)) >= len(row) - 1
+    corner = _is_corner(row[0]) and len(below) > 0 and below.distinct_share(0) == 1
+    corner &= row[0] not in below.column(0).to_pylist() and len(set(row)) >= len(row) - 1
     may_be_a_rating = 2 < len(row) < 5 and _is_number(row[2]) and not _is_number(row[1])
     corner &= not may_be_a_rating  # as `user,item,4` is
-    worded = matches(grid.keep(np.arange(len(grid)) == top).cells, WORDED_RATING)
+    worded = matches(grid.cells_of(top), WORDED_RATING)
     if 2 < len(row) < 5 and mostly_likes(below.column(2)) and not mostly_likes(below.column(1)):
-        worded |= matches(grid.keep(np.arange(len(grid)) == top).cells, LIKE_OR_DISLIKE)
+        worded |= matches(grid.cells_of(top), LIKE_OR_DISLIKE)
     has_header = corner or not (any(map(_is_number, row)) or worded[2:3].any())
     has_header |= layout == "wide" and not _is_row_of_ratings(row)
     if row == ["0", "1", "2"] and not has_header:
@@ -115,10 +110,6 @@ def _place_header(table: Table, given: Given, layout: str | None) -> None:
     return table.start_at(top, has_header)
 
 
-def _is_distinct(grid: Grid, place: int) -> bool:
-    return len(grid.column(place).unique()) == len(grid)
-
-
 def _without_header(table: Table, given: Given, layout: str | None) -> dict[str, int]:
     grid = table.sample
     used = table.used_columns()
@@ -127,7 +118,7 @@ def _without_header(table: Table, given: Given, layout: str | None) -> dict[str,
     found = resolve_columns(table.names, given)
     if not found and len(used) > 3:
         sure = len(grid) >= 5 or table.share(used[2:3], r"(?s).*\pL.*") > 0.5
-        counter = table.share(used[:1], r"\d+") == 1 and _is_distinct(grid, used[0]) and sure
+        counter = table.share(used[:1], r"\d+") == 1 and grid.distinct_share(used[0]) == 1 and sure
         small = table.share(used[1:], f"{_RATING_SIZED}|{MISSING}") == 1
         if layout is None and small and len(used) > 4:
             raise table.error(
@@ -171,7 +162,8 @@ def _wide_axis(table: Table, found: Mapping[str, int], given: Given) -> dict[str
         # After a column of names, a column called Film holds each person's favourite.
         if place is None or (role == "item" and _may_name_people(table, range(place))):
             continue
-        if table.share([place], NUMBER) == 0 and _is_filled(table, place):
+        is_filled = 2 * np.count_nonzero(table.sample.places == place) > len(table.sample)
+        if is_filled and table.share([place], NUMBER) == 0:
             return {role: place}
     used = table.used_columns() or [0]
     if (stamp := _form_stamp(table)) is not None:
@@ -186,14 +178,9 @@ def _wide_axis(table: Table, found: Mapping[str, int], given: Given) -> dict[str
 
 def _form_stamp(table: Table) -> int | None:
     """The column with which a form's export starts, perhaps after a number for each answer."""
-    named = [place for place in table.used_columns()[:2] if is_time_name(table.names[place])]
-    if not named or not _is_no_name(table.names[table.used_columns()[0]]):
-        return None
-    return next((place for place in named if table.share([place], MOMENT) > 0.5), None)
-
-
-def _is_filled(table: Table, place: int) -> bool:
-    return bool(2 * np.count_nonzero(table.sample.places == place) > len(table.sample))
+    first_two = table.used_columns()[:2]
+    stamp = next((place for place in first_two if is_stamp(table, place)), None)
+    return stamp if stamp is not None and _is_no_name(table.names[first_two[0]]) else None
 
 
 def _is_no_name(name: str) -> bool:
@@ -233,9 +220,7 @@ def _placeholders(grid: Grid, is_word: np.ndarray) -> np.ndarray:
 def _looks_wide(table: Table, axis: int) -> bool:
     grid = table.sample
     names = table.names
-    others = [
-        place for place, name in enumerate(names) if place != axis and not is_bookkeeping(name)
-    ]
+    others = [at for at, name in enumerate(names) if at != axis and not is_bookkeeping(name)]
     is_number = matches(grid.cells, NUMBER)
     is_worded = is_gap = np.zeros(len(is_number), bool)
     if not is_number[np.isin(grid.places, others)].all():
@@ -257,7 +242,7 @@ def _looks_wide(table: Table, axis: int) -> bool:
     is_small = matches(grid.cells, _RATING_SIZED) | is_worded | is_gap | np.isin(grid.places, facts)
     if not has_gaps and is_small[among].mean() < 0.7:
         return False
-    is_distinct = len(grid.column(axis).unique()) >= 0.9 * len(grid)
+    is_distinct = grid.distinct_share(axis) >= _MOSTLY_DISTINCT
     is_form = _form_stamp(table) is not None  # people may answer twice
     has_shape = has_gaps or _is_corner(names[axis]) or len(others) > 3
     return bool((is_distinct and has_shape) or (is_form and len(others) > 2))
@@ -271,12 +256,11 @@ def _check_several_people(table: Table, found: dict[str, int], spare: list[int])
     if "rating" not in found or ("user" in found and not is_film_name) or len(grid) < 2:
         return
     sides = [found[role] for role in ROLES[:2] if role in found]
-    if not sides or any(len(grid.column(side).unique()) < 0.9 * len(grid) for side in sides):
+    if not sides or any(grid.distinct_share(side) < _MOSTLY_DISTINCT for side in sides):
         return
     has_no_rival = "user" not in found and not spare
-    if not has_no_rival and not any(
-        _ABOUT_A_WORK.search(plain_name(names[place])) for place in spare
-    ):
+    is_about_works = any(_ABOUT_A_WORK.search(plain_name(names[place])) for place in spare)
+    if not has_no_rival and not is_about_works:
         return
     problem = (
         f"this looks like one person's ratings, with a row for each {quote(names[sides[0]])} and "
@@ -290,11 +274,8 @@ def _check_several_people(table: Table, found: dict[str, int], spare: list[int])
 
 def _guess_rating(names: list[str], spare: list[int]) -> list[int]:
     """The one spare column with a name like `Taste score`, if there is one."""
-    plain = {place: plain_name(names[place]) for place in spare}
-    alike = [place for place in spare if re.search("rating|score|stars|rate$", plain[place])]
-    own = [
-        place for place in alike if not re.search("av(?:era)?ge?|mean|count|num|imdb", plain[place])
-    ]
+    alike = [at for at in spare if re.search("rating|score|stars|rate$", plain_name(names[at]))]
+    own = [at for at in alike if not _OF_OTHERS.search(plain_name(names[at]))]
     return own if len(own) == 1 else spare
 
 
@@ -308,10 +289,8 @@ def _with_header(table: Table, given: Given, layout: str | None) -> tuple[str, d
         if layout == "wide" or (len(found) < 2 and table.share(list(questions), RATING_CELL) > 0):
             return "wide", _wide_axis(table, found, given)
     found = resolve_columns(names, given)
-    used = table.used_columns()
-    spare = [
-        place for place in used if place not in found.values() and not is_bookkeeping(names[place])
-    ]
+    unused = [place for place in table.used_columns() if place not in found.values()]
+    spare = [place for place in unused if not is_bookkeeping(names[place])]
     _check_several_people(table, found, spare)
     if len(found) == 3:
         return "long", found
@@ -325,11 +304,8 @@ def _with_header(table: Table, given: Given, layout: str | None) -> tuple[str, d
         return "wide", axis
     lacking = [role for role in ROLES if role not in found]
     guessed = _guess_rating(names, spare) if lacking == ["rating"] else spare
-    if (
-        len(guessed) == len(lacking)
-        and (len(lacking) == 1 or table.header)
-        and not (table.is_converted and len(lacking) > 1)
-    ):
+    may_guess = len(lacking) == 1 or (table.header and not table.is_converted)
+    if may_guess and len(guessed) == len(lacking):
         found |= dict(zip(lacking, guessed, strict=True))
         taken = ", ".join(f"{quote(names[found[role]])} as the {role}" for role in lacking)
         warn(f"{table.name}: took {taken}; to choose, set {', '.join(map(option, lacking))}")
@@ -350,9 +326,8 @@ def _cure(table: Table, found: dict[str, int], spare: list[int]) -> str:
             wide = option("layout", "wide")
             return f"; if {quote(names[1])} is the only {lacking}, set {wide}; {check}"
         return f"; {check}"
-    cure = (
-        f"; {_set_wide()}" if "rating" not in found and (len(found) < 2 or len(spare) > 1) else ""
-    )
+    may_be_wide = "rating" not in found and (len(found) < 2 or len(spare) > 1)
+    cure = f"; {_set_wide()}" if may_be_wide else ""
     return cure if found else f"; if this line is data, {quote(names[2])} is not a number{cure}"
 
 
@@ -391,9 +366,8 @@ def refuse_lists(table: Table) -> None:
     shares = np.unique(grid.filled, return_counts=True)[1] / max(len(grid), 1)
     is_counted = grid.column(0).to_pylist() == [str(n - 1) for n in grid.filled]
     is_ragged = len(shares) > 1 and (is_counted or (len(shares) > 2 and shares.max() <= 0.6))
-    if is_ragged and not (
-        table.has_header and (any(map(role_of, table.names)) or not table.names[0])
-    ):
+    looks_named = any(map(role_of, table.names)) or table.names[:1] == [""]
+    if is_ragged and not (table.has_header and looks_named):
         raise ReadError(
             f"{table.name}: the rows differ in length, as lists of clicks or purchases do, but "
             f"ratings, or likes and dislikes, are needed: {WITHOUT_RATINGS}"

@@ -1,6 +1,5 @@
 """The entries of a table with a row for each rating."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,25 +13,18 @@ from scmc_torch.data.columns import ROLES
 from scmc_torch.data.ids import as_index, factorize
 from scmc_torch.data.plausibility import doubt_roles
 from scmc_torch.data.times import numbers_or_texts
+from scmc_torch.data.worded import NUMBER, matches
 from scmc_torch.errors import ReadError, warn
-from scmc_torch.reading.cells import NUMBER, Cells, read_ids, read_numbers
-from scmc_torch.reading.choices import Choices, CodedIds, Entries
+from scmc_torch.reading.cells import Cells, read_ids, read_numbers
+from scmc_torch.reading.choices import Choices, Entries
 from scmc_torch.reading.containers import cell_text
-from scmc_torch.reading.grid import Grid, matches
+from scmc_torch.reading.grid import Grid
 from scmc_torch.reading.regular import regular_columns
 from scmc_torch.reading.table import Record, Table
 
-_DOUBTED_COLUMNS = 20  # this and the next bound the search for a rival column; a judgement
+# Judgements, which bound the search for a column that looks more like the ratings.
+_DOUBTED_COLUMNS = 20
 _DOUBTED_ROWS = 1000
-
-
-def _both_ids(users: Cells, items: Cells) -> tuple[CodedIds, CodedIds]:
-    if not pa.types.is_integer(items.texts.type):
-        return read_ids(users, "user"), read_ids(items, "item")
-    # Integers raise no warning, so another thread can take them.
-    with ThreadPoolExecutor(1) as pool:
-        later = pool.submit(read_ids, items, "item")
-        return read_ids(users, "user"), later.result()
 
 
 def _read_columns(
@@ -56,26 +48,24 @@ def _read_columns(
     if n_gaps:
         values = values[~gaps]
         columns = {role: column.keep(~gaps) for role, column in columns.items() if role != "rating"}
-    users, items = _both_ids(columns["user"], columns["item"])
+    users, items = read_ids(columns["user"], "user"), read_ids(columns["item"], "item")
     times = choices.read_times(columns["time"]) if "time" in columns else None
     record.facts["decimal mark"] = "comma" if numbers.decimal == "," else "point"
     record.skipped["no rating"] += n_gaps
     if n_gaps and numbers.marked.any():
         count = numbers.marked.sum()
         problem = f"skipped {count:,} row(s) like this one, whose rating is marked missing"
-        warn(str(cells.error(int(numbers.marked.argmax()), problem)))
+        cells.warn(int(numbers.marked.argmax()), problem)
     return Entries(users, items, values, times)
 
 
 def _check_short_rows(table: Table, grid: Grid, last: int) -> None:
     """A row may leave off a closing remark, but not a number that could slide into its place."""
     short = grid.widths < len(table.names)
+    if short.any() and not matches(grid.cells.filter(grid.places == last + 1)[:1000], NUMBER).any():
+        short &= grid.widths <= last
     if short.any():
-        later = grid.cells.filter(grid.places == last + 1)
-        if not matches(later[:1000], NUMBER).any():
-            short &= grid.widths <= last
-        if short.any():
-            raise table.wrong_width(grid, int(short.argmax()))
+        raise table.wrong_width(grid, int(short.argmax()))
 
 
 def _read_rows(table: Table, found: dict[str, int], choices: Choices) -> Entries:

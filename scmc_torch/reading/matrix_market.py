@@ -6,12 +6,13 @@ import re
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from scmc_torch import limits
 from scmc_torch.data.advice import option
+from scmc_torch.data.worded import matches
 from scmc_torch.errors import LimitError, ReadError
 from scmc_torch.reading.choices import Choices, Entries
-from scmc_torch.reading.grid import matches
 from scmc_torch.reading.source import quote_line, reason
 
 _HEAD = re.compile(rb"(?:[ \t]*(?:%[^\n]*)?\n)*[^\n]*\n?")  # comments, and the line of sizes
@@ -31,11 +32,10 @@ def _check_rows(text: bytes, name: str, layout: str, kind: str) -> None:
     row = r"[ \t]*(?:" + r"[ \t]+".join(cells) + r"[ \t]*)?"
     head = _HEAD.match(text)
     start = head.end() if head else 0
-    if matches(pa.array([text[start:]], pa.large_binary()), rf"(?:{row}\n)*{row}")[0]:
-        return
-    valid = matches(pa.array(text[start:].split(b"\n"), pa.large_binary()), row)
-    line = text.count(b"\n", 0, start) + 1 + int(valid.argmin())
-    raise ReadError(f"{name}, {quote_line(text, line)}: this is no row of a {kind} {layout} matrix")
+    lines = pc.split_pattern(pa.array([text[start:]], pa.large_binary()), b"\n").values
+    if not (valid := matches(lines, row)).all():
+        line = quote_line(text, text.count(b"\n", 0, start) + 1 + int(valid.argmin()))
+        raise ReadError(f"{name}, {line}: this is no row of a {kind} {layout} matrix")
 
 
 def matrix_market_entries(text: bytes, name: str, choices: Choices) -> Entries:

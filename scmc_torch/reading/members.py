@@ -9,13 +9,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scmc_torch import limits
 from scmc_torch._internal.display import unguard_formula
 from scmc_torch.data.columns import find_column, first_named, plain_name, role_of
 from scmc_torch.data.ids import factorize
-from scmc_torch.errors import LimitError, warn
-from scmc_torch.reading.cells import MISSING, Cells, read_ids
-from scmc_torch.reading.grid import SPACES, Grid, cut, matches
+from scmc_torch.data.missing import MISSING
+from scmc_torch.data.worded import matches
+from scmc_torch.errors import LimitError, ReadError
+from scmc_torch.limits import MAX_GROUP_SIZE
+from scmc_torch.reading.cells import Cells, read_ids
+from scmc_torch.reading.grid import SPACES, Grid, cut
 from scmc_torch.reading.table import Table
 
 GROUP_WORD = "(?:group|household|family|team|table|couple|pair|party|home|club|squad|bundle|hh)"
@@ -105,6 +107,15 @@ def split_lists(column: Cells, loose: bool) -> tuple[pa.Array, np.ndarray]:
     return parts.cells, parts.lines[parts.owners]
 
 
+def start_groups_at(table: Table, index: int, has_header: bool) -> None:
+    """Fix where a table of groups starts. Without a header, it is as wide as its largest group."""
+    table.start_at(index, has_header)
+    if not table.sample:
+        raise ReadError(f"{table.name} has no groups")
+    if not has_header:
+        table.names = [""] * int(table.rows(overflow=True).widths.max())
+
+
 def member_cells(
     table: Table, shape: Shape, role: str, loose: bool = False
 ) -> tuple[Grid, pa.Array, np.ndarray]:
@@ -138,9 +149,7 @@ def row_ids(cells: Cells, role: str, guarded: bool = False) -> np.ndarray:
     """The id in each cell. If `guarded`, the apostrophe before a formula is taken off."""
     ids, codes = read_ids(cells, role)
     if role == "group" and (is_gap := matches(cells.texts, MISSING)).any():
-        warn(
-            str(cells.error(int(is_gap.argmax()), "a mark for a gap was taken for a group's name"))
-        )
+        cells.warn(int(is_gap.argmax()), "a mark for a gap was taken for a group's name")
     if guarded and ids.dtype == object:
         ids = ids.map(unguard_formula)
     return np.asarray(ids, dtype=object)[codes]
@@ -157,10 +166,8 @@ def by_group(members: np.ndarray, groups: np.ndarray, error: Any = None) -> list
     If `error` says how to name a member's place in a file, a huge group is refused.
     """
     sizes = np.bincount(groups)
-    if error and sizes.max() > limits.MAX_GROUP_SIZE:
-        problem = (
-            f"a group is limited to {limits.MAX_GROUP_SIZE} users or items, got {sizes.max():,}"
-        )
+    if error and sizes.max() > MAX_GROUP_SIZE:
+        problem = f"a group is limited to {MAX_GROUP_SIZE} users or items, got {sizes.max():,}"
         raise LimitError(str(error(int((groups == sizes.argmax()).argmax()), problem)))
     ordered = members[np.argsort(groups, kind="stable")].tolist()
     ends = sizes.cumsum()

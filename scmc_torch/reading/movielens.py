@@ -1,14 +1,17 @@
 """MovieLens's own files, which have no headers and differ from one release to the next."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from scmc_torch.errors import ReadError
+from scmc_torch._internal.checks import quote
+from scmc_torch.data.columns import listed
+from scmc_torch.data.worded import matches
+from scmc_torch.errors import ReadError, warn
 from scmc_torch.reading import datasets
-from scmc_torch.reading.grid import matches
 from scmc_torch.reading.source import Source
 from scmc_torch.reading.table import Table
 
@@ -22,6 +25,7 @@ _OCCUPATIONS = (
     "retired,sales/marketing,scientist,self-employed,technician/engineer,tradesman/craftsman,"
     "unemployed,writer"
 )
+_OWN_FILE = re.compile("|u|ratings|movies|users|tags|links|genome-.*")
 _U_ITEM = ["item", "title", "released", "video", "url", *_GENRES.split()]
 _LAYOUTS = [  # separator, names, and a column with the pattern that gives the file away
     ("|", _U_ITEM, 23, "[01]"),
@@ -31,21 +35,31 @@ _LAYOUTS = [  # separator, names, and a column with the pattern that gives the f
 ]
 
 
+def _warn_of_other_parts(ratings: Path) -> None:
+    """A folder of parts passes for a release if one of them happens to be called `ratings.csv`."""
+    others = sorted(path.name for path in ratings.parent.glob(f"*{ratings.suffix}"))
+    if others := [name for name in others if not _OWN_FILE.fullmatch(name.partition(".")[0])]:
+        warn(
+            f"only {quote(str(ratings))} was read, as in a MovieLens folder: if {listed(others)} "
+            "should be read with it, give it another name"
+        )
+
+
 def movielens_source(path: Any, part: str, required: bool = True) -> Source | None:
     """The `"ratings"`, `"user"` or `"item"` file, if `path` names a release or is its folder."""
-    if not isinstance(path, str | os.PathLike):
+    if not isinstance(path, str | os.PathLike) or os.path.isfile(path):
         return None
-    folder = Path(path) if os.path.isdir(path) else None
-    name = datasets.release_in(folder) if folder else None
-    if name is None:
-        name = os.fspath(path).lower()
-        folder = None
-        if name not in datasets.RELEASES or (os.path.exists(path) and not os.path.isdir(path)):
-            return None
+    folder = Path(place := os.path.expanduser(path))
+    unpacked = datasets.release_in(folder) if os.path.isdir(place) else None
+    name = unpacked or os.fspath(path).lower()
+    if name not in datasets.RELEASES:
+        return None
     file = datasets.RELEASES[name].files.get(part)
-    data = None if file is None else datasets.fetch(name, file, folder)
+    data = None if file is None else datasets.fetch(name, file, folder if unpacked else None)
     if data is None and required:
         raise ReadError(f"{path} has no {part} file" + (f", {file}" if file else ""))
+    if unpacked and file and part == "ratings":
+        _warn_of_other_parts(folder / file)
     return None if data is None else Source(f"{path}/{file}", data, movielens=True)
 
 

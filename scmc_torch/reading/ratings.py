@@ -31,7 +31,6 @@ from scmc_torch.reading.source import FileLike, Source, load_source
 from scmc_torch.reading.table import Dialect, Record, decode, open_table
 from scmc_torch.reading.wide import wide_entries
 
-_LARGE = 2**22  # ratings; below it, as a judgement, there is too little memory to give back
 _NUMERIC = {"integer", "floating", "decimal", "boolean"}
 _PASSED_ON = {"scale", "repeats", "user_ids", "item_ids", "user_features", "item_features"}
 
@@ -77,13 +76,12 @@ def _read_entries(source: Source, dialect: Dialect, choices: Choices) -> tuple[E
 
 
 def _first_rating(entries: Entries, name: str) -> dict[str, Any]:
-    values = entries.values
-    known = np.flatnonzero(~np.isnan(values if np.isnan(values[:1]).all() else values[:1]))
-    if not len(known):
+    is_gap = np.isnan(entries.values)
+    if is_gap.all():
         raise ReadError(f"{name} has no ratings")
-    first = known[0]
+    first = is_gap.argmin()
     user, item = (ids[codes[first]] for ids, codes in (entries.users, entries.items))
-    return {"user": user, "item": item, "rating": float(values[first])}
+    return {"user": user, "item": item, "rating": float(entries.values[first])}
 
 
 def features_for(given: Any, ids: Ids) -> Any:
@@ -92,12 +90,6 @@ def features_for(given: Any, ids: Ids) -> Any:
         with advising(lambda *setting: f"read_features(path, {as_keyword(*setting)})"):
             return read_features(given, known_ids=ids)
     return given(ids) if callable(given) else given
-
-
-def _release_memory(n_ratings: int) -> None:
-    """Arrow keeps what it has freed, which after a large file would add to the peak of a fit."""
-    if n_ratings > _LARGE:
-        pa.default_memory_pool().release_unused()
 
 
 def _take(keywords: dict[str, Any], kind: Any) -> Any:
@@ -135,7 +127,8 @@ def read_recorded(path: FileLike, **keywords: Any) -> tuple[Ratings, Record]:
         return read_folder(path, **keywords)
     entries, record = read_entries(release or path, keywords)
     del release  # the bytes of the file
-    _release_memory(len(entries.values))
+    # Arrow keeps what it has freed, which after a large file would add to the peak of a fit.
+    pa.default_memory_pool().release_unused()
     indices = []
     for role, (found, codes) in (("user", entries.users), ("item", entries.items)):
         ids, positions = Ids.encode(found, role, keywords.get(f"{role}_ids"))
@@ -149,7 +142,7 @@ def read_recorded(path: FileLike, **keywords: Any) -> tuple[Ratings, Record]:
     shape = len(keywords["user_ids"]), len(keywords["item_ids"])
     ratings = Ratings(rows, cols, entries.values, shape, times=entries.times, **keywords)
     del entries
-    _release_memory(len(ratings))
+    pa.default_memory_pool().release_unused()
     return ratings, record
 
 

@@ -15,14 +15,14 @@ import pyarrow.csv
 
 from scmc_torch.data.columns import ROLES
 from scmc_torch.data.ids import PLAIN_INTEGER
+from scmc_torch.data.worded import matches
 from scmc_torch.errors import ReadError
 from scmc_torch.reading.cells import Cells
-from scmc_torch.reading.grid import SPACES, matches
+from scmc_torch.reading.grid import SPACES
 from scmc_torch.reading.source import line_offset
 from scmc_torch.reading.table import Table
 
 _BLOCK = 2**22  # bytes that a thread parses at a time; a memory budget
-_CACHED = 400_000  # bytes whose temporary arrays stay in the cache
 _MAX_WIDTH = 1000  # columns; a judgement that a wider table is no long one
 _MAX_THREADS = 8  # a judgement, since each holds a block
 
@@ -37,14 +37,10 @@ def _plainly_quoted(block: bytes, sep: str) -> bool:
 def _may_lose_a_character(block: bytes) -> bool:
     """Whether a cell might be like `007`, `-0`, `+7` or `0x1F`, which Arrow reads as integers."""
     whole = np.frombuffer(block, np.uint8)
-    for start in range(0, len(whole), _CACHED):
-        text = whole[start : start + _CACHED + 2] - ord("0")
-        padded = text[1:-1] == 0
-        padded &= text[2:] < 10
-        padded &= text[:-2] > 9
-        # The zeros in `3.05` are harmless.
-        if padded.any() and (whole[start + np.flatnonzero(padded)] != ord(".")).any():
-            return True
+    digits = whole - ord("0")
+    padded = (digits[1:-1] == 0) & (digits[2:] < 10) & (digits[:-2] > 9)
+    if (whole[np.flatnonzero(padded)] != ord(".")).any():  # the zeros in `3.05` are harmless
+        return True
     # Looking for one byte is many times faster than looking for a pattern, so it goes first.
     return bool(
         re.match(rb"0\d", block)
@@ -143,14 +139,12 @@ def _joined(
     """One column. If some blocks came as text, the others go back to being text."""
     if all(chunk.type != pa.string() for chunk in chunks):
         return pa.chunked_array(chunks)
-    if role == "time":  # which seldom repeat, so that hashing them would gain nothing
-        return pa.chunked_array([chunk.cast(pa.string()) for chunk in chunks])
-    # Hashing the texts takes longer than parsing them, so each thread takes a stretch.
     texts = [chunk.cast(pa.string()) for chunk in chunks]
+    if role == "time":  # which seldom repeat, so that hashing them would gain nothing
+        return pa.chunked_array(texts)
+    # Hashing the texts takes longer than parsing them, so each thread takes a stretch.
     step = -(-len(chunks) // threads)
-    stretches = (
-        pa.chunked_array(texts[start : start + step]) for start in range(0, len(texts), step)
-    )
+    stretches = (pa.chunked_array(texts[at : at + step]) for at in range(0, len(texts), step))
     encoded = [part.combine_chunks() for part in pool.map(pc.dictionary_encode, stretches)]
     return pa.chunked_array(encoded).unify_dictionaries()
 

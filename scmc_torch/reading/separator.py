@@ -7,9 +7,9 @@ import numpy as np
 
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.columns import count_usual
+from scmc_torch.data.worded import NUMBER, matches
 from scmc_torch.errors import InputError, LimitError
-from scmc_torch.reading.cells import NUMBER
-from scmc_torch.reading.grid import SPACES, cut, has_stray_quotes, matches
+from scmc_torch.reading.grid import SPACES, cut, has_stray_quotes
 
 _CANDIDATES = ("\t", "::", ";", ",", "|")  # the rarer in ordinary text, the earlier
 _WORDS = {"tab": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "spaces": SPACES}
@@ -45,7 +45,7 @@ def _merit(sample: bytes, sep: str, least: int) -> _Merit:
     if not grid:
         return _Merit()
     wide = grid.widths[grid.widths >= least]
-    tops = [grid.cells[grid.edges[row] : grid.edges[row + 1]] for row in range(min(len(grid), 30))]
+    tops = [grid.cells_of(row) for row in range(min(len(grid), 30))]
     names = max((count_usual(top[:30].to_pylist()) for top in tops if len(top) > 1), default=0)
     reach = len(wide) / len(grid)
     even = np.unique(wide, return_counts=True)[1].max(initial=0) / len(grid)

@@ -15,17 +15,18 @@ import pyarrow.compute as pc
 from scmc_torch._internal.checks import quote
 from scmc_torch.data.advice import option
 from scmc_torch.data.columns import ROLES
+from scmc_torch.data.worded import NUMBER, mask, matches
 from scmc_torch.errors import InputError, ReadError, warn
-from scmc_torch.reading.cells import NUMBER, Cells
+from scmc_torch.reading.cells import Cells
 from scmc_torch.reading.containers import frame_text, sheet_text
 from scmc_torch.reading.encoding import to_utf8
-from scmc_torch.reading.grid import SPACES, Grid, cut, mask, matches, undo_backslashes
+from scmc_torch.reading.grid import SPACES, Grid, cut, undo_backslashes
 from scmc_torch.reading.item_blocks import convert_item_blocks
 from scmc_torch.reading.json_records import convert_json
 from scmc_torch.reading.separator import check_separator, describe_separator, guess_separator
 from scmc_torch.reading.source import Source, check_lines, line_offset, naming, quote_line
 
-TOTAL = r"(?i:(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean):?"
+_TOTAL = r"(?i:(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean):?"
 _SAMPLE_BYTES = 2**15  # some hundreds of rows, to decide a layout on; a judgement
 _TOP_ROWS = 50  # a judgement of how much may stand above a header
 _RULE = r"[-=:+_ ]*[-=]+[-=:+_ ]*"
@@ -72,7 +73,6 @@ class Table:
 
     def __init__(
         self,
-        name: str,
         text: bytes,
         sep: str,
         dialect: Dialect,
@@ -80,7 +80,7 @@ class Table:
         place: Callable[[int], str] | None = None,
     ) -> None:
         """`place` names a line as the file has it, if the text was converted from another form."""
-        self.name = name
+        self.name: str = record.facts["file"]
         self.text = text
         self.sep = sep
         self.header = dialect.header
@@ -88,17 +88,18 @@ class Table:
         self.record = record
         self.is_converted = place is not None
         self._place = place or partial(quote_line, text)
-        self.sample = cut(_first_lines(text), sep, name)
+        self.sample = cut(_first_lines(text), sep, self.name) or cut(text, sep, self.name)
         if not self.sample:
-            self.sample = cut(text, sep, name)
-        if not self.sample:
-            raise ReadError(f"{name} is empty")
+            raise ReadError(f"{self.name} is empty")
         self.names: list[str] = []
         self.has_header = False
         self.top_line = self.first_line = 1
 
     def error(self, line: int, problem: str) -> ReadError:
         return ReadError(f"{self.name}, {self._place(int(line))}: {problem}")
+
+    def warn(self, line: int, problem: str) -> None:
+        warn(str(self.error(line, problem)))
 
     def blaming_header(self) -> AbstractContextManager[None]:
         return naming(f"{self.name}, {self._place(self.top_line)}")
@@ -153,7 +154,7 @@ class Table:
     def start_at(self, index: int, has_header: bool) -> None:
         """Fix where the table starts, and leave only its data rows in `sample`."""
         grid = self.sample
-        row = self.sample.row(index)
+        row = grid.row(index)
         self.has_header = has_header
         self.top_line = int(grid.lines[index])
         self.first_line = self.top_line
@@ -179,7 +180,7 @@ class Table:
             return row[1:]
         # R gives the column of row names no name. With commas it is likelier a decimal comma.
         full = (rows.widths == len(row) + 1).all() and (rows.places == len(row)).any()
-        if full and self.sep != "," and len(rows.column(0).unique()) == len(rows):
+        if full and self.sep != "," and rows.distinct_share(0) == 1:
             return ["", *row]
         return row
 
@@ -195,7 +196,7 @@ class Table:
         firsts = grid.cells.take(grid.edges[:-1])
         doubtful = matches(firsts, f"{_RULE}|{_REMARK}")
         few = grid.keep(doubtful)
-        rule = few.count(matches(few.cells, _RULE)) == few.filled
+        rule = few.count_matches(_RULE) == few.filled
         alone = few.widths == 1 if self.sep != SPACES else matches(few.column(0), r"#|\(\d+")
         reasons[np.flatnonzero(doubtful)[rule | alone]] = "comment or rule"
         names = [name for name in self.names if name]
@@ -229,9 +230,8 @@ class Table:
     def wrong_width(self, grid: Grid, row: int) -> ReadError:
         width = grid.widths[row]
         word = describe_separator(self.sep)
-        cure = (
-            "put quotes around a cell that holds it" if width > len(self.names) else "mend the row"
-        )
+        is_long = width > len(self.names)
+        cure = "put quotes around a cell that holds it" if is_long else "mend the row"
         return self.error(
             grid.lines[row],
             f"expected {len(self.names)} cells but found {width}, with the separator {word}: "
@@ -243,9 +243,9 @@ class Table:
         last = grid.row(len(grid) - 1) + [""] * len(self.names)
         first = next(cell for cell in last if cell)
         named = [last[place] for place in (label, blank) if place is not None and last[place]]
-        if len(grid) < 2 or not re.fullmatch(TOTAL, first) or named not in ([], [first]):
+        if len(grid) < 2 or not re.fullmatch(_TOTAL, first) or named not in ([], [first]):
             return grid
-        warn(str(self.error(grid.lines[-1], "skipped as a row of totals")))
+        self.warn(grid.lines[-1], "skipped as a row of totals")
         self.record.skipped["total"] += 1
         return grid.keep(np.arange(len(grid)) < len(grid) - 1)
 
@@ -294,14 +294,14 @@ def open_table(
     text, record = decoded or decode(source, dialect)
     if source.kind != "text":
         dialect = dialect if source.frame is None else replace(dialect, header=True)
-        return Table(name, text, ",", dialect, record)
+        return Table(text, ",", dialect, record)
     for start, what in _NO_TABLES.items():
         if re.match(start, text):
             raise ReadError(f"{name} {what}")
     if converted := convert_json(text, name, **json_hints) or convert_item_blocks(text):
         record.facts["format"] = " in ".join([converted.format, *source.packing[::-1]])
         dialect = replace(dialect, header=True) if converted.place else dialect
-        return Table(name, converted.text, ",", dialect, record, converted.place)
+        return Table(converted.text, ",", dialect, record, converted.place)
     check_lines(text, name)
     sep = None if dialect.sep is None else check_separator(dialect.sep)
     if stated := re.match(rb'(?i)"?sep=(::|[\t -!#-~])"?[,;\t ]*(?=\n)', text):
@@ -309,4 +309,4 @@ def open_table(
         sep = sep or stated[1].decode()
     sep = sep or guess_separator(_first_lines(text.lstrip(b"\n"), _SAMPLE_BYTES // 2), least)
     record.facts["separator"] = describe_separator(sep)
-    return Table(name, undo_backslashes(text, sep), sep, dialect, record)
+    return Table(undo_backslashes(text, sep), sep, dialect, record)

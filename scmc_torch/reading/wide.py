@@ -15,11 +15,11 @@ from scmc_torch.data.advice import option
 from scmc_torch.data.columns import is_bookkeeping, is_time_name, listed, locate_column, role_of
 from scmc_torch.data.plausibility import find_odd_columns, is_attribute, is_occasion, is_summary
 from scmc_torch.data.times import DATE
-from scmc_torch.data.worded import LIKE_OR_DISLIKE, mostly_likes
+from scmc_torch.data.worded import LIKE_OR_DISLIKE, mask, matches, mostly_likes
 from scmc_torch.errors import ReadError, warn
 from scmc_torch.reading.cells import RATING_CELL, Cells, read_ids, read_numbers
 from scmc_torch.reading.choices import Choices, Entries
-from scmc_torch.reading.grid import Grid, mask, matches
+from scmc_torch.reading.grid import Grid
 from scmc_torch.reading.table import Table
 
 MOMENT = rf"{DATE}|(?:\d{{9,13}}|[3-5]\d{{4}})(?:[.,]\d*)?"
@@ -41,9 +41,7 @@ def grid_questions(names: list[str]) -> dict[int, str]:
         if parts and (parts[2] or role_of(parts[1]) == "rating"):
             asked[place] = parts[1], (parts[2] or parts[3]).strip()
     uses = Counter(question for question, _ in asked.values())
-    subjects = {
-        place: subject for place, (question, subject) in asked.items() if uses[question] > 1
-    }
+    subjects = {place: about for place, (question, about) in asked.items() if uses[question] > 1}
     are_years = all(re.fullmatch(r"\d{4}", subject) for subject in subjects.values())
     return {} if are_years else subjects  # Dune [1984] and Dune [2021] are titles
 
@@ -68,24 +66,25 @@ def _without_odd_rows(table: Table, grid: Grid, axis: int) -> Grid:
     labels = grid.column(axis)
     for row in sorted({*range(len(grid))[:_EDGE_ROWS], *range(len(grid))[-_EDGE_ROWS:]}):
         label = labels[row].as_py()
-        cells = grid.cells[grid.edges[row] : grid.edges[row + 1]]
+        cells = grid.cells_of(row)
         is_fact = is_attribute(label) and matches(cells, r"(?:[2-9]\d|\d{3,})(?:[.,]\d*)?").any()
         if (is_summary(label) or is_fact) and kept.sum() > 1:
             kept[row] = False
             problem = f"skipped as no ratings; to keep it, set {option('skip_columns', [])}"
-            warn(str(table.error(grid.lines[row], problem)))
+            table.warn(grid.lines[row], problem)
             table.record.skipped["total"] += 1
     return grid.keep(kept)
 
 
+def is_stamp(table: Table, place: int) -> bool:
+    """Whether a column says when each row was filled in. A film called Time holds no dates."""
+    return is_time_name(table.names[place]) and table.share([place], MOMENT) > 0.5
+
+
 def _time_column(table: Table, choices: Choices, axis: int | None) -> int | None:
-    """The column that says when a row was filled in. A film called Time holds no dates."""
     if choices.time is not None and choices.time is not False:
         return _locate(table, choices.time, "time")
-    named = (
-        place for place, name in enumerate(table.names) if place != axis and is_time_name(name)
-    )
-    return next((place for place in named if table.share([place], MOMENT) > 0.5), None)
+    return next((at for at in range(len(table.names)) if at != axis and is_stamp(table, at)), None)
 
 
 def _text_columns(table: Table, grid: Grid, kept: np.ndarray, choices: Choices) -> np.ndarray:
@@ -146,12 +145,9 @@ def _warn_of_skipped(table: Table, reasons: dict[int, str]) -> None:
     """Name every column of numbers, since any of them may have been ratings."""
     names = {place: table.names[place] or place for place in sorted(reasons)}
     table.record.facts["skipped columns"] = ", ".join(map(str, names.values()))
-    told = [
-        f"{quote(names[place])}, which {reasons[place]}"
-        for place in names
-        if reasons[place] != _TEXT
-    ]
-    if texts := [names[place] for place in names if reasons[place] == _TEXT]:
+    texts = [names[place] for place in names if reasons[place] == _TEXT]
+    told = [f"{quote(names[at])}, which {reasons[at]}" for at in names if reasons[at] != _TEXT]
+    if texts:
         told.append(f"{listed(texts)}, with {_TEXT}")
     warn(
         f"{table.name}: skipped column {'; column '.join(told)}: choose which to skip with "
@@ -163,7 +159,7 @@ def _warn_of_a_rival_axis(table: Table, grid: Grid, skipped: list[int]) -> None:
     """A skipped column of films, each of them once, may be what the rows are about."""
     for place in skipped:
         name = table.names[place]
-        if role_of(name) == "item" and len(grid.column(place).unique()) == len(grid):
+        if role_of(name) == "item" and grid.distinct_share(place) == 1:
             warn(
                 f"{table.name}: each row was taken for a user; if each is an item, with the users "
                 f"across, set {option('item', name)}"

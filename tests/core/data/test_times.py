@@ -180,8 +180,7 @@ def test_bad_times_are_refused(times):
 
 @pytest.mark.parametrize("rule", repeats.REPEAT_RULES)
 @pytest.mark.parametrize("timed", [True, False])
-def test_repeats_against_pandas(rule, timed, monkeypatch):
-    monkeypatch.setattr(repeats, "_BLOCK", 7)
+def test_repeats_against_pandas(rule, timed):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.integers(1, 6, (60, 4)), columns=["user", "item", "rating", "time"])
     by_time = timed and rule in ("latest", "earliest")

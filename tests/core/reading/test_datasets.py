@@ -7,7 +7,7 @@ import zipfile
 
 import pytest
 
-from scmc_torch.errors import ReadError
+from scmc_torch.errors import ReadError, ScmcWarning
 from scmc_torch.reading import datasets, read_features, read_ratings, read_titles
 
 FILES = {
@@ -109,6 +109,25 @@ def test_the_data_folder_comes_first(server, tmp_path):
     zipfile.ZipFile(io.BytesIO(server.archives["/ml-10m.zip"])).extractall(tmp_path / "data")
     assert len(read_ratings("ml-10m")) == len(read_ratings(tmp_path / "data" / "ml-10M100K")) == 2
     assert not server.requests
+
+
+def test_an_unpacked_folder_under_the_home_folder(tmp_path, monkeypatch):
+    zipfile.ZipFile(io.BytesIO(archive("films"))).extractall(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert read_ratings("~/films").item_features["year"].tolist() == [1999]
+    assert read_titles("~/films")[11] == "Up (2009)"
+
+
+def test_parts_beside_one_called_ratings_are_not_dropped_in_silence(tmp_path, recwarn):
+    for name, user in (("ratings.csv", "ann"), ("links.csv", "ben")):
+        (tmp_path / name).write_text(f"user,item,rating\n{user},Up,4\n")
+    assert read_ratings(tmp_path).user_ids == ["ann"]
+    assert not recwarn
+    (tmp_path / "links.csv").rename(tmp_path / "ratings (1).csv")
+    with pytest.warns(ScmcWarning, match=r"'ratings \(1\).csv' should be read with it"):
+        read_ratings(tmp_path)
+    (tmp_path / "ratings.csv").rename(tmp_path / "ratings (0).csv")
+    assert read_ratings(tmp_path).user_ids == ["ann", "ben"]
 
 
 def test_a_file_of_that_name_wins(server, tmp_path):

@@ -1,11 +1,10 @@
 import io
 import json
 
-import numpy as np
 import pytest
 
 from scmc_torch.errors import ScmcWarning
-from scmc_torch.reading.inspection import Spread, inspect_ratings
+from scmc_torch.reading.inspection import inspect_ratings
 
 TEXT = "Club\nUser;Film;Stars\n\na;x;1,5\nb;x;2\nc;x;3\n;;\na;y;2\na;y;3\nb;y;NA\n# end\n"
 
@@ -43,6 +42,7 @@ def test_the_largest_useful_group_size():
 
 
 def test_unevenness():
-    assert Spread.of(np.full(10, 3)).gini == pytest.approx(0)
-    lopsided = Spread.of(np.array([0] * 9 + [30]))
-    assert (lopsided.gini, lopsided.top_tenth) == pytest.approx((0.9, 1))
+    rows = "".join(f"0,{item},{item % 5}\n" for item in range(30))
+    facts = inspect_ratings(io.StringIO(f"user,item,rating\n{rows}"), user_ids=range(10)).to_dict()
+    assert facts["per_item"]["gini"] == pytest.approx(0)
+    assert (facts["per_user"]["gini"], facts["per_user"]["top_tenth"]) == pytest.approx((0.9, 1))

@@ -98,3 +98,9 @@ def test_split_ids():
     for text in ("", " ", "a,,b", "a,", ",a", '"a,b', '""'):
         with pytest.raises(InputError):
             split_ids(text)
+
+
+def test_without_a_header_a_late_group_may_be_the_largest():
+    text = "Up,ann,ben\n" * 5000 + "Jaws,ann,ben,cy\n"
+    groups, items = read_groups(io.StringIO(text), item=0)
+    assert (groups[-1], items[-1]) == (["ann", "ben", "cy"], "Jaws")
