@@ -8,13 +8,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from scmc_torch._internal.buffers import gather
+from scmc_torch._internal.devices import block_size
 from scmc_torch._internal.randomness import derive_seed, keyed_uniform
+from scmc_torch.data.blocks import BLOCK
 from scmc_torch.splits.grouping import cut_into_groups
 from scmc_torch.splits.pool import Cut, Pool
 from scmc_torch.weights.forms import ProductWeights
 from scmc_torch.weights.sampling_model import SamplingModel
 
 __all__ = ["Cutter"]
+
+
+def _argsort(draws: Tensor) -> Tensor:
+    """Positive floats are in the order of their bits, which sort three times as fast."""
+    return draws.view(torch.long).argsort()
 
 
 class Cutter:
@@ -42,7 +50,9 @@ class Cutter:
 
     def uniform(self, count: int, purpose: str) -> Tensor:
         """`[count]` uniform draws that are the same on every device and in every release."""
-        places = torch.arange(count, device=self.pool.seed.device)
+        return self._draws(torch.arange(count, device=self.pool.seed.device), purpose)
+
+    def _draws(self, places: Tensor, purpose: str) -> Tensor:
         return keyed_uniform(places + (self.pool.seed ^ derive_seed(0, purpose)))
 
     def cut(
@@ -61,26 +71,31 @@ class Cutter:
             n_groups: The most groups to draw; all by default.
         """
         pool = self.pool
-        log_keep = self.drawn_with.log_eligibility(pool.rows, pool.cols, log_rate)
-        log_keep -= self.drawn_with.log_eligibility(pool.rows, pool.cols, pool.log_rate)
-        if pool.log_keep is not None:
-            log_keep += pool.log_keep
-        keep = self.uniform(len(pool), "thinning").log() < log_keep
-        keep &= self.design.test(pool.rows, pool.cols) > 0
-        if among is not None:
-            keep &= among
+        places = torch.arange(len(pool), device=pool.seed.device)
+        places = places if among is None else among.nonzero()[:, 0]
+        blocks = places.split(block_size(BLOCK, places.device))
+        entries = torch.cat([self._thinned(block, log_rate) for block in blocks])
+        eligible = gather(pool.cols, entries).bincount(minlength=len(pool.expected))
 
-        entries = keep.nonzero()[:, 0]
-        order = self.uniform(len(pool), f"shuffle for {size}")
+        order = self._draws(entries, f"shuffle for {size}")
         if pool.folds is not None:  # so that few groups have members whose models saw each other
-            order += pool.folds
-        entries = entries[order[entries].argsort()]
-        eligible = pool.cols[entries].bincount(minlength=len(pool.expected))
-        groups = cut_into_groups(entries, pool.cols, size)
+            order += gather(pool.folds, entries)
+        groups = cut_into_groups(gather(entries, _argsort(order)), pool.cols, size)
         if n_groups is not None:
-            groups = groups[self.uniform(len(groups), "groups").argsort()[:n_groups]]
+            groups = groups[_argsort(self.uniform(len(groups), "groups"))[:n_groups]]
         cols = pool.cols[groups[:, 0]]
         return Cut(pool.rows[groups], cols, pool.values[groups], eligible, log_rate)
+
+    def _thinned(self, places: Tensor, log_rate: Tensor | None) -> Tensor:
+        """Those of some places in the pool that may be asked about, and are kept at this rate."""
+        pool = self.pool
+        rows, cols = gather(pool.rows, places), gather(pool.cols, places)
+        log_keep = self.drawn_with.log_eligibility(rows, cols, log_rate)
+        log_keep -= self.drawn_with.log_eligibility(rows, cols, pool.log_rate)
+        if pool.log_keep is not None:
+            log_keep += gather(pool.log_keep, places)
+        keep = self._draws(places, "thinning").log_() < log_keep
+        return places[keep & (self.design.test(rows, cols) > 0)]
 
     def open_count(self) -> Tensor:
         """`[n_cols]` numbers of entries that are missing or in the pool. A swap changes none."""

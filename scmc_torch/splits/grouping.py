@@ -24,6 +24,8 @@ def cut_into_groups(shuffled: Tensor, cols: Tensor, size: int) -> Tensor:
         tensor([[0, 2],
                 [4, 3]])
     """
-    ordered, by_column = cols[shuffled].sort(stable=True)
-    counts = ordered.bincount()[ordered]
-    return shuffled[by_column][places_in_runs(ordered) < counts - counts % size].view(-1, size)
+    ordered, by_column = cols.index_select(0, shuffled).sort(stable=True)
+    counts = ordered.bincount()
+    ends = counts.cumsum(0) - counts % size
+    is_grouped = torch.arange(len(ordered), device=ordered.device) < ends.index_select(0, ordered)
+    return shuffled.index_select(0, by_column[is_grouped]).view(-1, size)
