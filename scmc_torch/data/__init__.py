@@ -6,6 +6,7 @@ from scmc_torch.data.groups import Groups
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings, check_ratings, check_varied
+from scmc_torch.data.tables import is_frame
 from scmc_torch.data.titles import align_titles
 from scmc_torch.data.worded import likes_as_numbers
 
@@ -21,6 +22,7 @@ __all__ = [
     "entry_keys",
     "find_keys",
     "in_blocks",
+    "is_frame",
     "likes_as_numbers",
     "select",
     "shell_word",

@@ -1,9 +1,13 @@
+import subprocess
+import sys
+
 import matplotlib
 import numpy as np
+import pyarrow as pa
 import pytest
 import torch
 
-from scmc_torch import Focus, InputError, Ratings, simulate
+from scmc_torch import Focus, Groups, InputError, Ratings, simulate
 from scmc_trainers import evaluate, fit, plots
 from scmc_trainers.protocols import held_out, with_truth
 
@@ -62,6 +66,23 @@ def test_truth_as_a_callable_an_array_or_ratings(simulation):
         evaluate(simulation.ratings, "als", truth=simulation.ratings, **options)
     with pytest.raises(InputError, match="must have shape"):
         with_truth(simulation.ratings, matrix.T)
+
+
+def test_truth_as_a_table_of_any_library_is_matched_by_id():
+    ratings = Ratings([0, 1], [0, 1], [1, 2], (2, 2), user_ids=["al", "bo"], item_ids=["x", "y"])
+    table = pa.table({"user": ["bo", "al"], "y": [2, 4], "x": [3, 1]})
+    for truth in (table, table.to_pandas()):
+        assert with_truth(ratings, truth).values(Groups([[0, 1]], [1])).tolist() == [[4, 2]]
+
+
+def test_plots_do_not_wait_for_lightning():
+    program = "import sys, scmc_trainers.plots; assert 'lightning' not in sys.modules"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_bad_hit_rate_is_refused_before_any_training(simulation):
+    with pytest.raises(InputError, match="hit_rate must lie strictly between 0 and 1"):
+        evaluate(simulation.ratings, lambda train: pytest.fail("it trained"), hit_rate=[0.8, 90])
 
 
 def test_small_data_is_told_what_is_needed():

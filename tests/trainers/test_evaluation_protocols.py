@@ -11,11 +11,11 @@ import torch
 
 from scmc_torch import Groups, InputError, Ratings, ScmcWarning, observe, simulate
 from scmc_trainers import evaluate, picks_table, plots, reliability_table, selection_table
-from scmc_trainers.evaluation.fits import fit_trial
 from scmc_trainers.evaluation.picks import Ranking, score_picks
 from scmc_trainers.evaluation.reliability import by_decile
 from scmc_trainers.evaluation.selections import Selecting, score_selections
 from scmc_trainers.evaluation.tables import _picks, _selections
+from scmc_trainers.evaluation.trial_fits import fit_trial
 from scmc_trainers.evaluation.truth_groups import Drawer, _members, _Sample
 from scmc_trainers.protocols import held_out, in_future, with_truth
 

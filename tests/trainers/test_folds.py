@@ -261,7 +261,12 @@ def test_the_command_line(tmp_path, monkeypatch):
     final = Ratings(*everything, fitted().model(*everything).detach(), STARS.shape)
     for name, table in (("unseen.csv", unseen), ("final.csv", final)):
         table.to_frame().rename(columns={"rating": "est"}).to_csv(name, index=False)
-    line = "conformalize ratings.csv unseen.csv final.csv --out-of-fold -k 2 -o b"
+    line = "conformalize ratings.csv unseen.csv final.csv --out-of-fold -k 2 --seed 0 -o b"
     assert main(line.split()) == 0
     assert len(load("b").layer.set_aside.out_of_fold) == len(STARS)
     assert load("b").layer.about.flaws == ()
+
+    expected = load("b").layer.set_aside.out_of_fold[:, 0].sort().values
+    unseen.to_frame().rename(columns={"rating": "cv"}).assign(est=3).to_csv("unseen.csv")
+    assert main([*line.split(), "--file-option", "holdout.rating=cv"]) == 0
+    assert torch.equal(load("b").layer.set_aside.out_of_fold[:, 0].sort().values, expected)

@@ -22,7 +22,7 @@ MOVED = {
     "given": "plumbing.given_modules",
     "measuring": "evaluation",
     "measuring.drawing": "evaluation.truth_groups",
-    "measuring.fits": "evaluation.fits",
+    "measuring.fits": "evaluation.trial_fits",
     "measuring.picks": "evaluation.picks",
     "measuring.regions": "evaluation.regions",
     "measuring.reliability": "evaluation.reliability",

@@ -5,14 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 
 from scmc_torch import Groups, InputError, Ratings, as_weights
 from scmc_torch._internal import as_tensor, check_choice, check_group_size, generator, on_cpu, quote
 from scmc_torch.completer import predict_entries
-from scmc_torch.data import entry_keys, find_keys
+from scmc_torch.data import entry_keys, find_keys, is_frame
 from scmc_torch.errors import warn
 from scmc_torch.splits import KnownGroups, latest_of_each_user
 from scmc_torch.weights import SparseWeights, observed_weights
@@ -20,6 +19,10 @@ from scmc_torch.weights import SparseWeights, observed_weights
 __all__ = ["Trial", "as_missing", "held_out", "in_future", "on_assigned", "on_sample", "with_truth"]
 
 Lookup = Callable[[Tensor, Tensor], Any]
+
+# Judgements of the fewest groups that are worth a test, and a fit.
+_FEWEST_HIDDEN = 5
+_FEWEST_KEPT = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,12 +127,12 @@ def held_out(
 
     n_hidden = count_groups(hidden)
     n_kept = count_groups(~hidden)
-    if n_hidden < 5 or n_kept < 40:
+    if n_hidden < _FEWEST_HIDDEN or n_kept < _FEWEST_KEPT:
         raise InputError(
-            f"too few ratings to evaluate groups of {size}: it needs at least 5 groups among the "
-            f"held-out ratings and 40 among the rest, but has {n_hidden} and {n_kept}; use a "
-            f"smaller group size, or more {ratings.item_ids.role}s with at least "
-            f"{round(size / share)} ratings"
+            f"too few ratings to evaluate groups of {size}: it needs at least {_FEWEST_HIDDEN} "
+            f"groups among the held-out ratings and {_FEWEST_KEPT} among the rest, but has "
+            f"{n_hidden} and {n_kept}; use a smaller group size, or more "
+            f"{ratings.item_ids.role}s with at least {round(size / share)} ratings"
         )
     known = SparseWeights(ratings.keys, weights, *ratings.shape)
     keywords = {"sampling_weights": "uniform", "test_weights": known}
@@ -233,7 +236,7 @@ def with_truth(
         >>> with_truth(simulation.ratings, simulation.truth).values(Groups([[0, 1]], [2])).shape
         torch.Size([1, 2])
     """
-    if isinstance(truth, pd.DataFrame):
+    if is_frame(truth):
         truth = Ratings.from_dense(truth)
     if isinstance(truth, Ratings):
         known = truth.aligned_to(ratings.user_ids, ratings.item_ids)[0]

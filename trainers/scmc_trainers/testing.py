@@ -30,6 +30,7 @@ from scmc_trainers.training import train
 
 __all__ = ["CompleterContract"]
 
+# A judgement of the least that a model can learn from, since every test trains on it.
 N_USERS = 60
 N_ITEMS = 40
 GROUP_SIZE = 2

@@ -5,15 +5,9 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from scmc_trainers.cli.file_flags import Reading
+from scmc_trainers.cli.fit_flags import Calibrating
 from scmc_trainers.cli.model_file import with_titles
-from scmc_trainers.cli.options import (
-    Alpha,
-    Calibrating,
-    GroupSize,
-    Output,
-    SamplingWeights,
-    StoredTitles,
-)
+from scmc_trainers.cli.options import Alpha, GroupSize, Output, SamplingWeights, StoredTitles
 from scmc_trainers.cli.output import check_output, note
 from scmc_trainers.cli.results import Reporting
 
@@ -55,6 +49,9 @@ def conformalize(
 
     The reading flags are for TRAIN and HOLDOUT. For PREDICTIONS, give such as
     --file-option predictions.sep=';'
+
+    With --out-of-fold, HOLDOUT is read like PREDICTIONS, unless --file-option holdout.NAME=VALUE
+    says otherwise.
     """
     from scmc_torch import conformalize_predictions
     from scmc_torch._internal import check_alpha
@@ -63,12 +60,15 @@ def conformalize(
     others = titles, calibrating.groups, reading.user_features, reading.item_features
     check_output(output, train, holdout, predictions, *others)
     with reading.opened(train) as trained_on:
+        table = reading.read_predictions("predictions", predictions, prediction_column)
+        if out_of_fold:
+            unseen = reading.read_predictions("holdout", holdout, prediction_column)
+        else:
+            unseen = reading.read_alike("holdout", holdout)
         predictor = conformalize_predictions(
-            reading.read_predictions(predictions, prediction_column),
-            holdout=None if out_of_fold else reading.read_alike("holdout", holdout),
-            out_of_fold=reading.read_predictions(holdout, prediction_column)
-            if out_of_fold
-            else None,
+            table,
+            holdout=None if out_of_fold else unseen,
+            out_of_fold=unseen if out_of_fold else None,
             train=calibrating.oriented(trained_on),
             group_size=group_size,
             holdout_kind=holdout_kind,
@@ -78,4 +78,4 @@ def conformalize(
     predictor = with_titles(predictor, reading.read_titles(titles, predictor.item_ids))
     predictor.save(output)
     note(f"Saved {predictor} to {output}")
-    reporting.show_saved(predictor.diagnose(alpha).to_frame(), predictor, alpha)
+    reporting.show_diagnostics(predictor, alpha)

@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from scmc_trainers.cli.options import Alpha, Device, Reading
+from scmc_trainers.cli.file_flags import Reading
+from scmc_trainers.cli.options import Alpha, Device
 from scmc_trainers.cli.output import emit, show
 
 if TYPE_CHECKING:
     from scmc_torch import GroupPredictor
     from scmc_trainers.protocols import Trial
 
-_TOP = 5
+_TOP = 5  # rows that leave room on one screen for the rest
 _TESTED = 5000
 """Enough groups to measure a coverage of 90% to 0.4%."""
 

@@ -1,10 +1,12 @@
-"""The commands that only describe: `inspect` and `models`."""
+"""The commands that only describe: `inspect`, `diagnose` and `models`."""
 
 import json
 
 from scmc_trainers.cli.file_flags import Reading
-from scmc_trainers.cli.options import Format, RatingsFile
+from scmc_trainers.cli.model_file import Opening
+from scmc_trainers.cli.options import Alpha, Format, ModelFile, RatingsFile
 from scmc_trainers.cli.output import emit, show
+from scmc_trainers.cli.results import Reporting
 
 
 def inspect(ratings: RatingsFile, reading: Reading, format: Format = "table") -> None:
@@ -16,6 +18,11 @@ def inspect(ratings: RatingsFile, reading: Reading, format: Format = "table") ->
         emit(json.dumps(report.to_dict(), indent=2, allow_nan=False) + "\n")
     else:
         show(report.to_frame(), format)
+
+
+def diagnose(model: ModelFile, opening: Opening, reporting: Reporting, alpha: Alpha = 0.1) -> None:
+    """Show how tight a saved model's calibration is, and the outcome of every check."""
+    reporting.show_diagnostics(opening.open(model), alpha)
 
 
 def models(format: Format = "table") -> None:

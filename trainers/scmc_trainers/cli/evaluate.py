@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import BadParameter, Option
 
 from scmc_trainers.cli.file_flags import Reading
+from scmc_trainers.cli.fit_flags import Fitting
 from scmc_trainers.cli.options import (
-    Fitting,
     Format,
     OneSided,
     Plot,
@@ -16,10 +16,10 @@ from scmc_trainers.cli.options import (
     Snap,
     Strategy,
     all_numbers,
+    rating_option,
 )
 from scmc_trainers.cli.output import check_plot, emit, note, save_plot, show
 from scmc_trainers.cli.results import emit_object
-from scmc_trainers.cli.thresholds import rating_option
 
 if TYPE_CHECKING:
     import pandas as pd

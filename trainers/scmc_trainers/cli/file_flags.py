@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import BadParameter, Option
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Dialect", "OtherFiles", "Reading"]
 
+T = TypeVar("T")
 Column = Annotated[str | None, Option(help="Its name, or its position from 0.")]
 
 _OTHER_FILES = (
@@ -105,17 +106,12 @@ class OtherFiles:
         return settings
 
     def _read(
-        self,
-        reader: Callable[..., Any],
-        accepted: tuple[str, ...],
-        flag: str,
-        path: str,
-        **known: Any,
-    ) -> Any:
+        self, reader: Callable[..., T], options: tuple[str, ...], flag: str, path: str, **known: Any
+    ) -> T:
         from scmc_torch.data import advising
 
         with advising(partial(_advice, flag)):
-            return reader(path, **known | self._settings(flag, accepted))
+            return reader(path, **known | self._settings(flag, options))
 
     def read_features(self, flag: str, path: str, ids: "Ids") -> "pd.DataFrame":
         """The features of `--FLAG FILE`, for these users or items."""
@@ -136,7 +132,7 @@ class OtherFiles:
         from scmc_torch import read_households
 
         known = {"known_ids": ids, "bundles": ids.role == "item"}
-        return dict(self._read(read_households, _GROUP_OPTIONS, flag, path, **known))
+        return self._read(read_households, _GROUP_OPTIONS, flag, path, **known)
 
     def read_queries(
         self, path: str, bundles: bool, dialect: "Dialect", flag: str = "groups"
@@ -147,21 +143,33 @@ class OtherFiles:
         settings = self._settings(flag, (*_TABLE_OPTIONS, "user", "item"))
         return read_groups(path, bundles=bundles, **dialect.keywords() | settings)
 
-    def read_predictions(self, path: str, column: str | None) -> "Ratings":
-        """The file `PREDICTIONS`, with its values in this column or in the usual one."""
+    def read_own_items(self, flag: str, path: str, role: str) -> list[tuple[str, Any]]:
+        """The group and the item of each entry in `--FLAG FILE`. `role` is that of the items."""
+        from scmc_torch import read_groups
+        from scmc_torch.errors import ReadError
+
+        # Such a file is one of queries, with a group's name where their shared target would be.
+        known = {"bundles": True, "user": "group"} if role == "item" else {"item": "group"}
+        try:
+            lists, names = self._read(read_groups, _TABLE_OPTIONS, flag, path, header=True, **known)
+        except ReadError as error:
+            if "a header has no row below it" not in str(error):
+                raise
+            return []  # as an empty list was saved
+        return [(str(name), item) for name, own in zip(names, lists, strict=True) for item in own]
+
+    def read_predictions(self, flag: str, path: str, column: str | None) -> "Ratings":
+        """A file of predictions, with its values in this column or in the usual one."""
         from scmc_torch import read_predictions
 
-        read: Ratings = self._read(
-            read_predictions, _RATING_OPTIONS, "predictions", path, rating=column
-        )
-        return read
+        known = {"rating": column} | self._settings("predictions", _RATING_OPTIONS)
+        return self._read(read_predictions, _RATING_OPTIONS, flag, path, **known)
 
     def read_ratings(self, flag: str, path: str, **known: Any) -> "Ratings":
         """The ratings of `--FLAG FILE`, with some keywords of `read_ratings`."""
         from scmc_torch import read_ratings
 
-        ratings: Ratings = self._read(read_ratings, _RATING_OPTIONS, flag, path, **known)
-        return ratings
+        return self._read(read_ratings, _RATING_OPTIONS, flag, path, **known)
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,10 @@
 """The `fit` command."""
 
 from scmc_trainers.cli.file_flags import Reading
+from scmc_trainers.cli.fit_flags import Fitting
 from scmc_trainers.cli.model_file import with_titles
 from scmc_trainers.cli.options import (
     Alpha,
-    Fitting,
     GroupSize,
     Output,
     RatingsFile,
@@ -43,4 +43,4 @@ def fit(
     predictor = with_titles(predictor, item_titles)
     predictor.save(output)
     note(f"Saved {predictor} to {output}")
-    reporting.show_saved(predictor.diagnose(alpha).to_frame(), predictor, alpha)
+    reporting.show_diagnostics(predictor, alpha)

@@ -4,7 +4,7 @@ import gc
 import sys
 from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -76,22 +76,3 @@ class Opening(OtherFiles):
         if self.group_size is None and selection_bias is None:
             return predictor
         return predictor.recalibrate(group_size=self.group_size, selection_bias=selection_bias)
-
-    def read_own_items(self, flag: str, path: str, role: str) -> tuple[list[str], list[Any]]:
-        """The group and the item of each entry in `--FLAG FILE`. `role` is that of the items."""
-        from scmc_torch import read_groups
-        from scmc_torch.errors import ReadError
-
-        # Such a file is one of queries, with a group's name where their shared target would be.
-        known = {"bundles": True, "user": "group"} if role == "item" else {"item": "group"}
-        options = "sep", "encoding", "header", "sheet"
-        try:
-            lists, owners = self._read(read_groups, options, flag, path, header=True, **known)
-        except ReadError as error:
-            if "a header has no row below it" not in str(error):
-                raise
-            return [], []  # as an empty list was saved
-        pairs = [
-            (str(owner), item) for owner, own in zip(owners, lists, strict=True) for item in own
-        ]
-        return [owner for owner, _ in pairs], [item for _, item in pairs]

@@ -2,6 +2,7 @@
 
 import difflib
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,6 +12,8 @@ from typer import BadParameter, Option
 from scmc_trainers.cli.options import all_ids, as_typed
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from scmc_torch import GroupPredictor
     from scmc_torch.data import Ids
 
@@ -131,3 +134,33 @@ def lists_of_ids(
     names = [name for members in lists for name in members]
     ids = iter(as_ids(predictor, predictor.item_ids, names, lenient))
     return [[next(ids) for _ in members] for members in lists]
+
+
+def for_named_groups(
+    predictor: "GroupPredictor",
+    groups: dict[str, list[Any]],
+    answer: Callable[..., "pd.DataFrame"],
+    **keywords: Any,
+) -> "pd.DataFrame":
+    """What `recommend_many` or `select` answers, with the groups' names in its column `group`."""
+    import numpy as np
+
+    from scmc_torch import InputError
+    from scmc_torch._internal import quote
+
+    names = np.array(list(groups), object)
+    errors = keywords.get("errors")
+    lists = lists_of_ids(predictor, list(groups.values()), errors == "mark")
+    try:
+        frame = answer(lists, **keywords)
+    except InputError as error:
+        side = predictor.layer.about.row_ids
+        for name, members in zip(names, lists, strict=True):
+            is_bad = len(members) > predictor.group_size or len(set(members)) < len(members)
+            if errors != "mark" and (is_bad or (side.find(members) < 0).any()):
+                advice = f"The first bad group is {quote(name)}"
+                advice += "; --mark-bad ranks for the rest" * (errors is not None)
+                raise InputError(f"{str(error).rstrip('.')}. {advice}") from None
+        raise
+    frame["group"] = names[frame["group"].to_numpy(int)]
+    return frame

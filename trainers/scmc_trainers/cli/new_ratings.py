@@ -15,7 +15,7 @@ from scmc_trainers.cli.results import Reporting, emit_object
 if TYPE_CHECKING:
     from scmc_torch import GroupPredictor
 
-REFIT_STATUS = 3
+REFIT_STATUS = 3  # the first that is free: 1 is a failure, and 2 a wrong call
 
 NewRatings = Annotated[
     str, Argument(metavar="NEW_RATINGS", help="A file of ratings that came after the fit.")

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import BadParameter, Option
 
+from scmc_trainers.cli.file_flags import Dialect
 from scmc_trainers.cli.model_file import Opening, can_include_rated
 from scmc_trainers.cli.names import Members, as_ids, lists_of_ids, single_id
 from scmc_trainers.cli.options import (
     Alpha,
-    Dialect,
+    AtLeast,
     IncludeRated,
     MarkBad,
     ModelFile,
@@ -21,7 +22,6 @@ from scmc_trainers.cli.options import (
 )
 from scmc_trainers.cli.output import check_plot, note, save_plot
 from scmc_trainers.cli.results import Reporting
-from scmc_trainers.cli.thresholds import AtLeast
 
 if TYPE_CHECKING:
     from scmc_torch import GroupPredictor, Region

@@ -1,15 +1,15 @@
 """The commands that rank: `recommend` and `sensitivity`."""
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import BadParameter, Option
 
 from scmc_trainers.cli.model_file import Opening, can_include_rated
-from scmc_trainers.cli.names import Members, as_ids, listed_ids, lists_of_ids
+from scmc_trainers.cli.names import Members, as_ids, for_named_groups, listed_ids, lists_of_ids
 from scmc_trainers.cli.options import (
     Alpha,
+    AtLeast,
     IncludeRated,
     MarkBad,
     ModelFile,
@@ -19,14 +19,12 @@ from scmc_trainers.cli.options import (
     Snap,
     Strategy,
     all_numbers,
+    rating_option,
 )
 from scmc_trainers.cli.output import check_plot, note, save_plot
 from scmc_trainers.cli.results import Reporting
-from scmc_trainers.cli.thresholds import AtLeast, rating_option
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from scmc_torch import GroupPredictor
 
 
@@ -94,9 +92,11 @@ class OwnLists:
         side = predictor.layer.about.col_ids
         keywords = {}
         for keyword, path in self._paths().items():
-            owners, items = opening.read_own_items(f"own-{keyword}", path, side.role)
+            pairs = opening.read_own_items(f"own-{keyword}", path, side.role)
+            owners = [owner for owner, _ in pairs]
+            items = as_ids(predictor, side, [item for _, item in pairs])
             lists: dict[int, list[Any]] = {}
-            for owner, item in zip(owners, as_ids(predictor, side, items), strict=True):
+            for owner, item in zip(owners, items, strict=True):
                 if owner in positions:
                     lists.setdefault(positions[owner], []).append(item)
             if others := sorted({*owners} - positions.keys()):
@@ -104,36 +104,6 @@ class OwnLists:
                 note(f"warning: {path} names groups that are not in --groups: {which}")
             keywords[keyword] = lists
         return keywords
-
-
-def for_named_groups(
-    predictor: "GroupPredictor",
-    groups: dict[str, list[Any]],
-    answer: Callable[..., "pd.DataFrame"],
-    **keywords: Any,
-) -> "pd.DataFrame":
-    """What `recommend_many` or `select` answers, with the groups' names in its column `group`."""
-    import numpy as np
-
-    from scmc_torch import InputError
-    from scmc_torch._internal import quote
-
-    names = np.array(list(groups), object)
-    errors = keywords.get("errors")
-    lists = lists_of_ids(predictor, list(groups.values()), errors == "mark")
-    try:
-        frame = answer(lists, **keywords)
-    except InputError as error:
-        side = predictor.layer.about.row_ids
-        for name, members in zip(names, lists, strict=True):
-            is_bad = len(members) > predictor.group_size or len(set(members)) < len(members)
-            if errors != "mark" and (is_bad or (side.find(members) < 0).any()):
-                advice = f"The first bad group is {quote(name)}"
-                advice += "; --mark-bad ranks for the rest" * (errors is not None)
-                raise InputError(f"{str(error).rstrip('.')}. {advice}") from None
-        raise
-    frame["group"] = names[frame["group"].to_numpy(int)]
-    return frame
 
 
 def recommend(

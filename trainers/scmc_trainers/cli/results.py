@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from scmc_torch import GroupPredictor
 
 _WIDEST_NOTE = 100
-"""Longer lines of prose are hard to read."""
+"""A judgement: longer lines of prose are hard to read."""
 
 
 def emit_object(**parts: Any) -> None:
@@ -83,3 +83,6 @@ class Reporting:
         effective_groups = min(basis.effective_groups for basis in bases)
         terms = predictor.layer.about.terms(alpha, taken, effective_groups)
         self.show(frame, terms.to_dict(), str(terms))
+
+    def show_diagnostics(self, predictor: "GroupPredictor", alpha: float) -> None:
+        self.show_saved(predictor.diagnose(alpha).to_frame(), predictor, alpha)

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import BadParameter, Option
 
+from scmc_trainers.cli.file_flags import Dialect
 from scmc_trainers.cli.model_file import Opening
-from scmc_trainers.cli.names import Members, as_ids, lists_of_ids
-from scmc_trainers.cli.options import Dialect, ModelFile, Plot, SelectionBias
+from scmc_trainers.cli.names import Members, as_ids, for_named_groups, lists_of_ids
+from scmc_trainers.cli.options import ModelFile, Plot, SelectionBias, rating_option
 from scmc_trainers.cli.output import check_output, check_plot, note, save_plot
-from scmc_trainers.cli.recommend import for_named_groups
 from scmc_trainers.cli.results import Reporting, explain
-from scmc_trainers.cli.thresholds import rating_option
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,8 +1,8 @@
 """Measured coverage and width: `evaluate`, its steps, and a monitor for training."""
 
-from scmc_trainers.evaluation.entry_points import (
+from scmc_trainers.evaluation.entry_points import evaluate
+from scmc_trainers.evaluation.tables import (
     BREAKDOWN,
-    evaluate,
     picks_table,
     reliability_table,
     selection_table,

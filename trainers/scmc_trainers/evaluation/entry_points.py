@@ -27,31 +27,16 @@ from scmc_torch.data import check_ratings
 from scmc_torch.errors import warn
 from scmc_torch.rules import STRATEGIES
 from scmc_torch.splits import KnownGroups
-from scmc_trainers.evaluation.fits import Trainable
 from scmc_trainers.evaluation.picks import Ranking
 from scmc_trainers.evaluation.reliability import usual_rating
 from scmc_trainers.evaluation.selections import Selecting
 from scmc_trainers.evaluation.study import Protocol, Study
-from scmc_trainers.evaluation.tables import (
-    picks_table,
-    reliability_table,
-    selection_table,
-    to_results,
-)
+from scmc_trainers.evaluation.tables import to_results
+from scmc_trainers.evaluation.trial_fits import Trainable
 
-__all__ = ["BREAKDOWN", "evaluate", "picks_table", "reliability_table", "selection_table"]
+__all__ = ["evaluate"]
 
 METHODS = ("scmc", *BASELINES, *STRATEGIES)
-BREAKDOWN = [
-    "coverage_bounded",
-    "coverage_light_users",
-    "coverage_heavy_users",
-    "coverage_rare_items",
-    "coverage_popular_items",
-    "coverage_top",
-    "coverage_worst",
-    "width_worst",
-]
 
 
 def _several(value: Any, name: str) -> list[Any]:
@@ -74,13 +59,16 @@ def _selecting(
 ) -> Selecting | None:
     if hit_rate is None:
         return None
+    rates = _several(hit_rate, "hit_rate")
+    if not all(isinstance(rate, numbers.Real) and 0 < float(rate) < 1 for rate in rates):
+        raise InputError(f"hit_rate must lie strictly between 0 and 1, got {quote(hit_rate)}")
     side, rating = "at_least", at_least
     if at_most is not None:
         side, rating = "at_most", _rating(at_most, "at_most")
     if not ratings.values.min() <= rating <= ratings.values.max():
         warn(f"{side} is {rating:g}, which is outside the ratings, so no selection is tested")
         return None
-    return Selecting(_several(hit_rate, "hit_rate"), side, rating, strategy)
+    return Selecting(rates, side, rating, strategy)
 
 
 def _known_members(groups: Any, ratings: Ratings) -> dict[int, Tensor | None]:
@@ -204,6 +192,7 @@ def evaluate(
 
     Examples:
         >>> from scmc_torch import simulate
+        >>> from scmc_trainers import picks_table
         >>> ratings = simulate(300, 100, 9000, seed=0).ratings
         >>> def item_means(train):
         ...     sums = train.cols.bincount(train.values, train.shape[1])

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from scmc_torch import Groups
 from scmc_torch.completer import predict_entries
-from scmc_torch.monitoring import ShownBounds, independent_groups
+from scmc_torch.monitoring import ShownBounds
 from scmc_torch.rules import aggregate_ratings
-from scmc_trainers.evaluation.truth_groups import Drawer, count_distinct
+from scmc_trainers.evaluation.truth_groups import Drawer, count_independent
 
 __all__ = ["Ranking", "score_picks", "score_random_items"]
 
@@ -44,13 +44,12 @@ def _score(
     )
     truth = aggregate_ratings(drawer.trial.values(groups), ranking.strategy)
     shown = ShownBounds(lower, upper, unbounded, truth)
-    n_test = min(independent_groups(shown.held, groups), count_distinct(groups))
     return scores | {
         **shown.summary(drawer.layer.about.scale),
         "width": float((upper - lower)[~unbounded].mean()),
         "unbounded": float(unbounded.double().mean()),
         "truth": float(truth.mean()),
-        "noise": 1 / n_test + 1 / max(n_calibration, 1),
+        "noise": 1 / count_independent(shown.held, groups) + 1 / max(n_calibration, 1),
     }
 
 

@@ -29,6 +29,7 @@ from scmc_trainers.plumbing.legacy_lightning import bridged_class, packages
 __all__ = ["RegionMonitor"]
 
 MAX_GROUPS = 20_000
+"""A budget for each epoch's time. So many measure a coverage of 90% to 0.2%."""
 LOGGED = ("val_coverage", "val_width", "val_unbounded")
 
 

@@ -6,14 +6,13 @@ import torch
 from torch import Tensor
 
 from scmc_torch import GroupPredictor, Groups
-from scmc_torch.monitoring import independent_groups
 from scmc_torch.rules import aggregate_ratings
-from scmc_trainers.evaluation.truth_groups import count_distinct
+from scmc_trainers.evaluation.truth_groups import count_independent
 
 __all__ = ["Selecting", "score_selections"]
 
 _ROUNDING = 1e-9
-"""An average can miss by rounding a rating that it equals."""
+"""An average can miss by rounding a rating that it equals. This is far above float64's error."""
 
 
 class Selecting(NamedTuple):
@@ -45,10 +44,7 @@ def score_selections(
         selection = predictor.select(*queries, **event, hit_rate=hit_rate, progress=False)
         chosen = torch.tensor(selection["query"].to_numpy("int64"))
         hits = is_right[chosen]
-        noise = 0.0
-        if len(chosen):
-            n_test = min(independent_groups(hits, groups[chosen]), count_distinct(groups[chosen]))
-            noise = len(chosen) ** 2 / n_test
+        noise = len(chosen) ** 2 / count_independent(hits, groups[chosen]) if len(chosen) else 0.0
         counts = {"tested": len(groups), "right": int(is_right.sum()), "selected": len(chosen)}
         rows.append({"hit_rate": hit_rate, **counts, "hits": int(hits.sum()), "noise": noise})
     return rows

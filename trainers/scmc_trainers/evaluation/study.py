@@ -10,10 +10,10 @@ from torch import Tensor
 from scmc_torch import GroupPredictor, InputError, Ratings
 from scmc_torch.errors import warn
 from scmc_trainers import protocols
-from scmc_trainers.evaluation.fits import Trainable, baseline_layers, fit_trial
 from scmc_trainers.evaluation.picks import Ranking, score_picks, score_random_items
 from scmc_trainers.evaluation.regions import region_by, score_region, thirds
 from scmc_trainers.evaluation.selections import Selecting, score_selections
+from scmc_trainers.evaluation.trial_fits import Trainable, baseline_layers, fit_trial
 from scmc_trainers.evaluation.truth_groups import Drawer, count_distinct
 from scmc_trainers.protocols import Trial
 

@@ -1,17 +1,27 @@
 """From the rows of each repeat to the tables that `evaluate` gives."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from scmc_torch import InputError
 from scmc_trainers.evaluation.reliability import by_decile
+from scmc_trainers.evaluation.study import Study
 
-if TYPE_CHECKING:  # plots read these tables, and should not wait for Lightning
-    from scmc_trainers.evaluation.study import Study
+__all__ = ["BREAKDOWN", "picks_table", "reliability_table", "selection_table", "to_results"]
 
-__all__ = ["picks_table", "reliability_table", "selection_table", "to_results"]
+BREAKDOWN = [
+    "coverage_bounded",
+    "coverage_light_users",
+    "coverage_heavy_users",
+    "coverage_rare_items",
+    "coverage_popular_items",
+    "coverage_top",
+    "coverage_worst",
+    "width_worst",
+]
+"""The columns of `evaluate` that describe a part of the test groups, and have no guarantee."""
 
 _PICK_SCORES = ["coverage", "lower", "width", "unbounded", "truth", "noise"]
 _PICK_COUNTS = ["guaranteed", "shortlist", "tested"]
@@ -37,7 +47,7 @@ def _averaged(runs: pd.DataFrame, keys: list[str], beside: str) -> pd.DataFrame:
     return result.join(worst[["coverage", beside]].add_suffix("_worst")).reset_index()
 
 
-def _picks(study: "Study", by: str) -> pd.DataFrame:
+def _picks(study: Study, by: str) -> pd.DataFrame:
     """The rows that have a value for `by`, which is `"items"` or `"place"`."""
     keys = [by, "group_size", "alpha", "tested_on"]
     figures = [*_PICK_SCORES, *_PICK_COUNTS, "above_bottom", *_OF_THOSE_ABOVE, *_REACH]
@@ -54,7 +64,7 @@ def _picks(study: "Study", by: str) -> pd.DataFrame:
     return table if by == "items" else table.drop(columns=["guaranteed", "shortlist", *_REACH])
 
 
-def _selections(study: "Study") -> pd.DataFrame:
+def _selections(study: Study) -> pd.DataFrame:
     selecting = study.selecting
     assert selecting is not None
     runs = pd.DataFrame(study.selections)
@@ -77,7 +87,7 @@ def _selections(study: "Study") -> pd.DataFrame:
     return table
 
 
-def _reliability(study: "Study") -> pd.DataFrame:
+def _reliability(study: Study) -> pd.DataFrame:
     tables = {
         (size, study.at_least): by_decile(cases["chance"].to_numpy(), cases["reached"].to_numpy())
         for size, cases in pd.concat(study.chances).groupby("size")
@@ -90,7 +100,7 @@ def _plain(table: pd.DataFrame) -> dict[str, list[Any]]:
     return table.astype(object).where(table.notna(), None).to_dict("list")
 
 
-def to_results(study: "Study") -> pd.DataFrame:
+def to_results(study: Study) -> pd.DataFrame:
     """The table of regions, with the others in its `attrs`."""
     if not study.regions:
         raise InputError(

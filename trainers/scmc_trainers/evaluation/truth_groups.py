@@ -9,14 +9,16 @@ from torch.nn.functional import pad
 from scmc_torch import GroupPredictor, Groups, Ratings
 from scmc_torch._internal import generator
 from scmc_torch.data import entry_keys
+from scmc_torch.monitoring import independent_groups
 from scmc_torch.splits import whole_cells
 from scmc_trainers.protocols import Trial
 
-__all__ = ["Drawer", "count_distinct"]
+__all__ = ["Drawer", "count_distinct", "count_independent"]
 
 _TRIES = 20
+"""A judgement: so many pairs of a known group and an item are weighed for each one drawn."""
 _MARGIN = 1e-9
-"""Keeps rounding from carrying a draw into the next column."""
+"""Keeps rounding from carrying a draw into the next column. It is far above float64's error."""
 
 
 class _Sample(NamedTuple):
@@ -58,6 +60,11 @@ def count_distinct(groups: Groups) -> float:
     """How many groups with no entry in common these amount to."""
     rows, cols = groups.entries()
     return len(entry_keys(rows, cols, int(rows.max()) + 1).unique()) / groups.size
+
+
+def count_independent(flags: Tensor, groups: Groups) -> float:
+    """The same for the mean of `[m]` flags, which sharing users and items makes noisier still."""
+    return min(independent_groups(flags, groups), count_distinct(groups))
 
 
 class Drawer:

@@ -14,7 +14,6 @@ from scmc_torch.completer import Model, accepts, predict_entries
 from scmc_torch.data import check_varied
 from scmc_torch.rules import as_rule
 from scmc_torch.splits import choose_split
-from scmc_trainers.fitting import fit
 from scmc_trainers.protocols import Trial
 
 __all__ = ["Trainable", "baseline_layers", "fit_trial"]
@@ -90,6 +89,8 @@ def fit_trial(
         raise InputError(f"model must be an instance of {model.__name__}, not the class itself")
     if callable(model) and not isinstance(model, nn.Module):
         return _fit_function(trial.ratings, model, group_size=size, **keywords)
+    from scmc_trainers.fitting import fit  # late, so that plots do not wait for Lightning
+
     return fit(trial.ratings, copy.deepcopy(model), group_size=size, progress=False, **keywords)
 
 
