@@ -23,11 +23,11 @@ from scmc_torch.errors import (
     StaleModelError,
     UnknownIdError,
 )
-from scmc_torch.monitoring import CoverageReport
-from scmc_torch.monitoring.diagnostics import Diagnostics
+from scmc_torch.monitoring import CoverageReport, Diagnostics
 from scmc_torch.predicting import GroupPredictor, conformalize, load
 from scmc_torch.predicting.from_predictions import conformalize_predictions
 from scmc_torch.reading import (
+    inspect_ratings,
     read_features,
     read_groups,
     read_households,
@@ -35,7 +35,6 @@ from scmc_torch.reading import (
     read_ratings,
     read_titles,
 )
-from scmc_torch.reading.inspection import inspect_ratings
 from scmc_torch.rules import Evidence, Forecast, Rule
 from scmc_torch.simulation import Simulation, observe, simulate
 from scmc_torch.splits import Split, balanced_split, pooled_split, structured_split

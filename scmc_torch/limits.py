@@ -1,4 +1,8 @@
-"""Stated limits. Input past one of them is refused before any long work starts."""
+"""Stated limits. Input past one of them is refused before any long work starts.
+
+Each is a judgement: well above what real data needs, and below where a mistaken or hostile input
+would exhaust a machine's memory or time.
+"""
 
 from scmc_torch.errors import LimitError
 

@@ -73,7 +73,10 @@ _LOG_NOISE = 5
 
 
 class _StarRatings:
-    """Ratings of 1 to 5, computed on demand so that no users × items array exists."""
+    """Ratings of 1 to 5, computed on demand so that no users × items array exists.
+
+    Its numbers are judgements, which give stars a mean and a spread like those of real ratings.
+    """
 
     def __init__(self, weights: ProductWeights, random: torch.Generator) -> None:
         self.users, self.items = (

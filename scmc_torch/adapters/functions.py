@@ -175,14 +175,14 @@ class FromFrame(ByIds):
             )
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {role: self._table(role, self.categorical) for role in self.id_columns}
+        return {role: self._table(role) for role in self.id_columns}
 
-    def _table(self, role: str, categorical: bool) -> pd.DataFrame:
+    def _table(self, role: str) -> pd.DataFrame:
         """A row for each user or item, in the order of the indices."""
         ids = pd.Series(self.ids[role].index, name=self.id_columns[role])
-        parts = [ids.astype("category") if categorical else ids]
+        parts = [ids.astype("category") if self.categorical else ids]
         if (features := self.features.get(role)) is not None:
-            text = features.select_dtypes(["object", "string"]).columns if categorical else []
+            text = features.select_dtypes(["object", "string"]).columns if self.categorical else []
             parts.append(features.reset_index(drop=True).astype(dict.fromkeys(text, "category")))
         return pd.concat(parts, axis=1)
 

@@ -6,170 +6,39 @@ beside the coverage that the same regions have in the pool, on users and items l
 alarm needs it to be clearly below both.
 """
 
-from dataclasses import asdict, dataclass
-from html import escape
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from scmc_torch._internal import display
 from scmc_torch._internal.checks import check_alpha, check_choice, check_count
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.randomness import generator
 from scmc_torch.calibration.registry import QueryKind
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.groups import Groups
-from scmc_torch.data.pattern import entry_keys, key_entries
+from scmc_torch.data.pattern import Pattern, entry_keys, key_entries
 from scmc_torch.data.ratings import Ratings, check_ratings
 from scmc_torch.monitoring.error_bars import coverage_interval
-from scmc_torch.monitoring.pick_check import PickCheck, check_picks
+from scmc_torch.monitoring.pick_check import check_picks
+from scmc_torch.monitoring.report import CoverageCheck, CoverageReport
 from scmc_torch.picks.offers import Request
 from scmc_torch.rules import STRATEGIES
 from scmc_torch.rules.learning import minimise
 from scmc_torch.splits.grouping import cut_into_groups
-from scmc_torch.splits.known_groups import whole_cells
+from scmc_torch.splits.known_groups import KnownGroups, whole_cells
 
-__all__ = ["CoverageCheck", "CoverageReport", "check_coverage"]
+__all__ = ["check_coverage"]
 
 CONFIDENCE = 0.95
-"""That all of a report's intervals hold together. Only their upper ends can raise an alarm."""
+"""The customary level, for all of a report's intervals together. Upper ends raise the alarms."""
 _ENOUGH_GROUPS = 30
 """A judgement: fewer groups expect under three misses at α = 0.1, and say next to nothing."""
 _MOST_GROUPS = 50_000
 """A budget for time. So many measure a coverage far better than a calibration can set it."""
 _MANY_UNKNOWN = 0.2
 """The share of unknown ids that the verdict mentions. It is a judgement."""
-_OF_PICKS = (
-    "The picks tested are those that people chose to rate, so they say nothing of picks that were "
-    "passed over, and flatter the bounds if people rate what they like. They raise no alarm."
-)
-
-
-@dataclass(frozen=True)
-class CoverageCheck:
-    """The joint regions of one kind of group, on the new ratings.
-
-    Attributes:
-        kind: `"single ratings"`, `"strangers"` who rated one item, or `"known groups"`.
-        group_size: The number of members, or the largest among known groups.
-        n_groups: How many groups were tested.
-        coverage: The share of them whose region held every member's rating.
-        low: The lower end of its interval, which allows for groups that share users and items,
-            and for the noise of the calibration. A report's intervals hold together at 95%.
-        high: The upper end.
-        expected: The pool's coverage on such users and items, or 1 − α if the pool has too few.
-        width: The regions' mean width.
-        unbounded: The share of unbounded regions, which always cover.
-        alarm: Whether `high` is below both 1 − α and `expected`.
-    """
-
-    kind: str
-    group_size: int
-    n_groups: int
-    coverage: float
-    low: float
-    high: float
-    expected: float
-    width: float
-    unbounded: float
-    alarm: bool
-
-
-@dataclass(frozen=True, repr=False)
-class CoverageReport:
-    """What `GroupPredictor.check` found. It prints as a table and a verdict.
-
-    Attributes:
-        alpha: The miscoverage level of the regions.
-        status: `"refit"`, `"ok"`, or `"unclear"` if there is no alarm but the ratings are too few
-            to rule out twice as many misses as promised.
-        verdict: The same in words.
-        checks: One for each kind of group.
-        n_ratings: How many ratings were given.
-        left_out: How many of them had `"unknown_ids"`, were `"already_rated"` at the fit, or lay
-            `"outside_test_weights"`.
-        picks: How the bounds of rankings fared, for each kind of group and by place.
-
-    Examples:
-        >>> from scmc_torch import simulate
-        >>> from scmc_trainers import fit
-        >>> ratings = simulate(300, 100, 9000, seed=0).ratings
-        >>> later = torch.rand(len(ratings)) < 0.2
-        >>> predictor = fit(ratings.subset(~later), group_size=3, seed=0, progress=False)
-        >>> report = predictor.check(ratings.subset(later))
-        >>> report.refit, report.to_frame()["kind"].tolist()
-        (False, ['single ratings', 'strangers'])
-    """
-
-    alpha: float
-    status: str
-    verdict: str
-    checks: tuple[CoverageCheck, ...]
-    n_ratings: int
-    left_out: dict[str, int]
-    picks: tuple[PickCheck, ...] = ()
-
-    @property
-    def refit(self) -> bool:
-        """Whether any check raised an alarm."""
-        return self.status == "refit"
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each check. `attrs["note"]` holds the counts and the verdict."""
-        frame = pd.DataFrame(map(asdict, self.checks), columns=[*CoverageCheck.__annotations__])
-        frame.attrs = {"alpha": self.alpha, "note": f"{self._counts()} {self.verdict}"}
-        return frame
-
-    def picks_frame(self) -> pd.DataFrame:
-        """A row for each of `picks`. `attrs["note"]` says what those show, and what they cannot."""
-        frame = pd.DataFrame(map(asdict, self.picks), columns=[*PickCheck.__annotations__])
-        frame = frame.astype(dict.fromkeys(["lower", "coverage_above", "lower_above"], float))
-        frame.attrs = {"alpha": self.alpha, "note": _picks_note(self.picks, self.alpha)}
-        return frame
-
-    def to_dict(self) -> dict[str, Any]:
-        """Everything, as plain data."""
-        rows = {"checks": [*map(asdict, self.checks)], "picks": [*map(asdict, self.picks)]}
-        return asdict(self) | rows | {"refit": self.refit}
-
-    def _counts(self) -> str:
-        used = self.n_ratings - sum(self.left_out.values())
-        causes = [f"{n:,} {cause.replace('_', ' ')}" for cause, n in self.left_out.items() if n]
-        left_out = f" (left out: {', '.join(causes)})" * bool(causes)
-        return f"Checked {used:,} of {self.n_ratings:,} ratings{left_out}."
-
-    def __repr__(self) -> str:
-        def as_text(frame: pd.DataFrame) -> str:
-            return frame.to_string(index=False, float_format="{:.3f}".format, na_rep="")
-
-        lines = [self._counts(), *[as_text(self.to_frame())] * bool(self.checks), self.verdict]
-        if self.picks:
-            lines += ["", as_text(self.picks_frame()), _picks_note(self.picks, self.alpha)]
-        return "\n".join(lines)
-
-    def _repr_html_(self) -> str:
-        table = display.to_html(self.to_frame())
-        html = f"<p>{self._counts()}</p>{table}<p>{escape(self.verdict)}</p>"
-        if self.picks:
-            picks = self.picks_frame()
-            html += f"{display.to_html(picks)}<p>{escape(picks.attrs['note'])}</p>"
-        return html
-
-
-def _picks_note(rows: tuple[PickCheck, ...], alpha: float) -> str:
-    picks = [row for row in rows if row.items == "picks"]
-    if not picks:
-        return "No new rating tests a pick."
-    if short := [row for row in picks if row.high < 1 - alpha]:
-        worst = min(short, key=lambda row: row.high)
-        return (
-            f"The bounds of picks held for only {worst.coverage:.1%} of {worst.kind}, below the "
-            f"target of {100 * (1 - alpha):.6g}%. {_OF_PICKS}"
-        )
-    return _OF_PICKS
 
 
 class _Entries(NamedTuple):
@@ -216,11 +85,8 @@ def _strangers(entries: _Entries, size: int, seed: int | None) -> _Sample:
     return _sample(entries, cut_into_groups(order, entries.cols, size))
 
 
-def _known(entries: _Entries, layer: ConformalLayer) -> _Sample:
+def _known(entries: _Entries, known: KnownGroups, shape: tuple[int, int]) -> _Sample:
     """The items that every member of a known group rated."""
-    assert layer.registry.known is not None
-    known = layer.registry.known.groups
-    shape = layer.pattern.n_rows, layer.pattern.n_cols
     largest = known.members.shape[1]
     positions, sizes = [], []
     for size in known.sizes.unique().tolist():
@@ -269,22 +135,16 @@ def _balancing_weights(gaps: Tensor) -> Tensor:
 
 
 def _expected(
-    layer: ConformalLayer, pooled: _Sample, new: Groups, alpha: float
+    pattern: Pattern, pooled: Groups, covered: Tensor, new: Groups, alpha: float
 ) -> tuple[float, float]:
     """The pool's coverage on users and items like the new groups', and that figure's variance."""
-    rows, cols = key_entries(layer.pattern.keys.cpu(), layer.pattern.n_rows)
-    counts = (
-        rows.bincount(minlength=layer.pattern.n_rows),
-        cols.bincount(minlength=layer.pattern.n_cols),
-    )
+    rows, cols = key_entries(pattern.keys.cpu(), pattern.n_rows)
+    counts = rows.bincount(minlength=pattern.n_rows), cols.bincount(minlength=pattern.n_cols)
     wanted = _traits(new, counts, new, own=0).mean(0)
-    weights = _balancing_weights(_traits(pooled.groups, counts, new, own=1) - wanted)
-    covered = layer(pooled.groups, alpha, check=False).contains(pooled.values).cpu().double()
+    weights = _balancing_weights(_traits(pooled, counts, new, own=1) - wanted)
     expected = weights @ covered
-    observed_variance = (weights * (covered - expected)).square().sum()
-    return float(expected), float(
-        observed_variance.clamp(min=alpha * (1 - alpha) * weights @ weights)
-    )
+    variance = (weights * (covered - expected)).square().sum()
+    return float(expected), float(variance.clamp(min=alpha * (1 - alpha) * weights @ weights))
 
 
 def _check(
@@ -298,7 +158,8 @@ def _check(
     expected = 1 - alpha
     variance = alpha * (1 - alpha) / max(effective, 1)
     if len(pooled.groups) >= _ENOUGH_GROUPS:
-        expected, pool_variance = _expected(layer, pooled, new.groups, alpha)
+        held = layer(pooled.groups, alpha, check=False).contains(pooled.values).cpu().double()
+        expected, pool_variance = _expected(layer.pattern, pooled.groups, held, new.groups, alpha)
         variance = max(variance, pool_variance)
     low, high = coverage_interval(covered, new.groups, tail, variance)
     summary = region.summary(new.values)
@@ -346,9 +207,9 @@ def check_coverage(
     new_ratings: Ratings,
     alpha: float,
     seed: int | None,
-    top: int | None = 3,
-    strategy: str = "least_misery",
-    one_sided: bool = False,
+    top: int | None,
+    strategy: str,
+    one_sided: bool,
 ) -> CoverageReport:
     """The report of `GroupPredictor.check`."""
     check_ratings(new_ratings)
@@ -375,8 +236,10 @@ def check_coverage(
         if size := max((k for k in sizes if (counts // k).sum() >= _ENOUGH_GROUPS), default=0):
             kind = "strangers" if layer.about.row_ids.role == "user" else "bundles"
             samples[kind] = _strangers(new, size, seed), _strangers(pool, size, seed)
-        if layer.registry.known is not None and len((cells := _known(new, layer)).groups):
-            samples["known groups"] = cells, _known(pool, layer)
+        if (known := layer.registry.known) is not None:
+            cells = _known(new, known.groups, matched.shape)
+            if len(cells.groups):
+                samples["known groups"] = cells, _known(pool, known.groups, matched.shape)
     tail = (1 - CONFIDENCE) / (2 * max(len(samples), 1))
     checks = [_check(layer, kind, *pair, alpha, tail) for kind, pair in samples.items()]
     picks = []
@@ -396,5 +259,5 @@ def check_coverage(
             " This model was calibrated on assigned items, so only ratings of assigned items test "
             "its guarantee."
         )
-    counted = len(new_ratings), left_out
-    return CoverageReport(alpha, status, verdict, tuple(checks), *counted, tuple(picks))
+    n_ratings = len(new_ratings)
+    return CoverageReport(alpha, status, verdict, tuple(checks), n_ratings, left_out, tuple(picks))

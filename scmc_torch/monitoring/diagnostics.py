@@ -61,6 +61,7 @@ class Diagnostics:
         return "\n".join([*(names + frame["value"]), *self.advice])
 
 
+# The thresholds of the advice in the next two functions are judgements, and change no region.
 def _cures(layer: ConformalLayer, alpha: float) -> str:
     """The changes that apply to this layer, the most promising first."""
     weighting = layer.weighting
@@ -69,7 +70,6 @@ def _cures(layer: ConformalLayer, alpha: float) -> str:
     if pooled is None or not pooled.was_trained_on:
         cures.append("letting every rating calibrate, with folds=5 (--folds 5)")
     counts = (layer.pattern.keys // layer.pattern.n_rows).bincount(minlength=layer.pattern.n_cols)
-    # The thresholds of this advice are judgements, and change no region.
     least = max(20, 4 * layer.group_size)
     thin = weighting.design.mass[counts < least].sum() > 0.05 * weighting.total
     if layer.n_groups * alpha < 5:
