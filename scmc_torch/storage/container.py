@@ -130,10 +130,8 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
 def _write_open_file(file: IO[bytes], content: bytes) -> None:
     check_writable(file)
     try:
-        written = file.write(content)
-        while written and written < len(content):  # an unbuffered file may take only a part
-            content = content[written:]
-            written = file.write(content)
+        while (written := file.write(content)) and written < len(content):
+            content = content[written:]  # an unbuffered file may take only a part
         if hasattr(file, "flush"):
             file.flush()
     except OSError as error:
@@ -142,11 +140,11 @@ def _write_open_file(file: IO[bytes], content: bytes) -> None:
 
 def write(path: PathOrFile, manifest: dict[str, Any], tensors: Tensors) -> None:
     """Replace a path atomically, or write to a binary file where it stands and leave it open."""
-    # Copies, since safetensors refuses views and tied weights.
-    tensors = {
-        name: tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
-        for name, tensor in tensors.items()
-    }
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    firsts: dict[int, str] = {}
+    for name, tensor in tensors.items():  # safetensors refuses two that share memory
+        if firsts.setdefault(tensor.untyped_storage().data_ptr(), name) != name:
+            tensors[name] = tensor.clone()
     manifest = json.loads(json.dumps({"format_version": FORMAT_VERSION} | manifest))
     manifest["sha256"] = checksum(manifest, tensors)
     content = safetensors.torch.save(tensors, {_MANIFEST_KEY: json.dumps(manifest)})
@@ -168,10 +166,10 @@ def _why_unreadable(start: bytes) -> str:
 
 
 def _manifest(metadata: dict[str, str] | None) -> dict[str, Any]:
-    if _MANIFEST_KEY not in (metadata or {}):
+    if metadata is None or _MANIFEST_KEY not in metadata:
         raise ModelFileError("it is a safetensors file, but not an scmc model")
     try:
-        manifest = json.loads((metadata or {})[_MANIFEST_KEY])
+        manifest = json.loads(metadata[_MANIFEST_KEY])
         version = manifest["format_version"]
     except (ValueError, TypeError, KeyError, RecursionError):
         raise ModelFileError("its manifest is damaged") from None

@@ -11,6 +11,7 @@ from scmc_torch.picks.contenders import Contenders
 from scmc_torch.splits.planning import CutPlan
 from scmc_torch.storage.container import Tensors
 from scmc_torch.storage.parts import pack, unpack
+from scmc_torch.storage.pools import check_inside
 
 __all__ = ["pack_decisions", "unpack_decisions"]
 
@@ -34,8 +35,7 @@ def unpack_decisions(
         if type(decision) is not kind and (decision is not None or kind in (CutPlan, Links)):
             raise ValueError("a part is of the wrong kind")
         if isinstance(decision, Contenders):
-            check_range(decision.cut.rows, pattern.n_rows, "the pool's rows")
-            check_range(decision.cut.cols, pattern.n_cols, "the pool's columns")
+            check_inside(decision.cut, pattern)
             check_range(decision.columns, pattern.n_cols, "the columns of picks")
         if isinstance(decision, CutPlan):
             fields = decision.log_rate, decision.rare

@@ -11,33 +11,17 @@ from scmc_torch._internal.buffers import expect, gather
 from scmc_torch._internal.checks import check_range
 from scmc_torch.calibration.set_aside import Record, SetAside, narrowed
 from scmc_torch.conformal.layer import ConformalLayer
+from scmc_torch.data.blocks import BLOCK
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.splits.pool import Cut, Pool
 from scmc_torch.storage.container import Tensors
 from scmc_torch.storage.parts import pack, pack_text, unpack, unpack_text
 
-__all__ = ["pack_pool", "unpack_pool"]
+__all__ = ["check_inside", "pack_pool", "unpack_pool"]
 
 _TIME_TYPES = (torch.int32, torch.float64)
-
-
-def _pack_record(record: Record, tensors: Tensors) -> None:
-    """Stars take a byte each, as positions in a table of the distinct ratings."""
-    values = record.values
-    tensors["record.withheld"] = torch.from_numpy(np.packbits(record.withheld.numpy()))
-    if record.times is not None:
-        tensors["record.times"] = narrowed(record.times)
-    table = values[:: -(-len(values) // 100_000)].unique()
-    if len(table) <= 256:
-        blocks = [
-            torch.searchsorted(table, block).clamp_(max=len(table) - 1).byte()
-            for block in values.split(1 << 20)
-        ]
-        pairs = zip(blocks, values.split(1 << 20), strict=True)
-        if all(torch.equal(gather(table, codes.int()), block) for codes, block in pairs):
-            tensors |= {"record.table": table, "record.codes": torch.cat(blocks)}
-            return
-    tensors["record.values"] = values
+_SAMPLE = 100_000
+"""Ratings that are searched for distinct values. A budget: if one is missed, none is coded."""
 
 
 class _CodedRecord(Record):
@@ -59,6 +43,20 @@ class _CodedRecord(Record):
         return self.table[self.codes[places].long()]
 
 
+def _packed_values(record: Record) -> Tensors:
+    """Stars take a byte each, as positions in a table of the distinct ratings."""
+    if isinstance(record, _CodedRecord):
+        return {"record.table": record.table, "record.codes": record.codes}
+    values = record.values
+    table = values[:: -(-len(values) // _SAMPLE)].unique()
+    codes = torch.empty_like(values, dtype=torch.uint8)
+    for block, coded in zip(values.split(BLOCK), codes.split(BLOCK), strict=True):
+        coded.copy_(torch.searchsorted(table, block).clamp_(max=len(table) - 1))
+        if len(table) > 256 or not torch.equal(gather(table, coded.int()), block):
+            return {"record.values": values}
+    return {"record.table": table, "record.codes": codes}
+
+
 def _unpack_record(tensors: Tensors, count: int) -> Record:
     bits = expect(tensors["record.withheld"], "withheld", -(-count // 8), dtype=torch.uint8)
     withheld = torch.from_numpy(np.unpackbits(bits.numpy(), count=count).view(bool))
@@ -74,11 +72,19 @@ def pack_pool(layer: ConformalLayer, tensors: Tensors) -> dict[str, Any]:
     """The manifest's `set_aside`."""
     if layer.set_aside is None or layer.record is None:
         return {"set_aside": None}
-    _pack_record(layer.record, tensors)
+    tensors |= _packed_values(layer.record)
+    tensors["record.withheld"] = torch.from_numpy(np.packbits(layer.record.withheld.numpy()))
+    if layer.record.times is not None:
+        tensors["record.times"] = narrowed(layer.record.times)
     known = layer.set_aside.known
     if known is not None and known.groups.names is not None:
         pack_text(np.array(known.groups.names, object), "group_names", tensors)
     return {"set_aside": pack(layer.set_aside, "set_aside", tensors)}
+
+
+def check_inside(drawn: Pool | Cut, pattern: Pattern) -> None:
+    check_range(drawn.rows, pattern.n_rows, "the pool's rows")
+    check_range(drawn.cols, pattern.n_cols, "the pool's columns")
 
 
 def unpack_pool(
@@ -97,10 +103,8 @@ def unpack_pool(
 
     known = set_aside.known
     cuts = [] if known is None else [cells.cut for cells in known.by_size.values()]
-    drawn: list[Pool | Cut] = [set_aside.pool, *cuts]
-    for entries in drawn:
-        check_range(entries.rows, pattern.n_rows, "the pool's rows")
-        check_range(entries.cols, pattern.n_cols, "the pool's columns")
+    for drawn in (set_aside.pool, *cuts):
+        check_inside(drawn, pattern)
     if known is not None and "group_names.utf8" in tensors:
         known.groups.names = unpack_text("group_names", tensors).tolist()
         if len(known.groups.names) != len(known.groups.members):

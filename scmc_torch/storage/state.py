@@ -122,9 +122,9 @@ def _replace_buffer(module: nn.Module, key: str, saved: Tensor) -> None:
     holder.register_buffer(name, saved.to(device))
 
 
-def fill(module: nn.Module, state: Tensors, resizable: bool = True) -> None:
+def fill(module: nn.Module, state: Tensors) -> None:
     """Give a module the saved tensors. Nothing is changed unless all of them fit."""
-    for key in check_fits(module, state, resizable):
+    for key in check_fits(module, state, resizable=True):
         _replace_buffer(module, key, state[key])
     ready = {}
     for key, own in module.state_dict(keep_vars=True).items():

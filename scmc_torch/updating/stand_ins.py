@@ -126,9 +126,6 @@ class StandIns:
             if field is not None and field.ndim
         }
 
-    def _cut(self, old: Cut) -> Cut:
-        return _rebuilt(old, **self._by_column(old, "eligible", "log_rate"))
-
     def _design(self, old: SamplingModel) -> SamplingModel:
         """h and δ stay, since they say how the pool's ratings came to be observed."""
         stand_ins = [self.rows.clone(), self.cols.clone()]
@@ -155,4 +152,5 @@ class StandIns:
             for name in ("rated_by_all", "rated_by_any")
             if (weights := getattr(old, name)) is not None
         }
-        return _rebuilt(old, cut=self._cut(old.cut), **estimates)
+        cut = _rebuilt(old.cut, **self._by_column(old.cut, "eligible", "log_rate"))
+        return _rebuilt(old, cut=cut, **estimates)

@@ -44,7 +44,7 @@ FADE = 0.05
 """A neighbour this much nearer than the first one left out has its full weight. A judgement:
 far above rounding, and small beside the range of a likeness."""
 MIN_TASTE = 1e-4
-"""A direction with a smaller share of the tastes' variance changes no cosine that matters."""
+"""A direction with a smaller share of the tastes' variance moves a typical cosine by less."""
 ALIGNMENT = 16
 """Descriptions are padded to whole vector registers, which makes a product a fifth faster."""
 CHUNK = 2048

@@ -12,7 +12,7 @@ from scmc_models.shared.tables import Tables
 __all__ = ["Blend"]
 
 PRIOR_SHARES = (1.0, 0.5)
-"""For unrated and for rated ids. `mf` takes an unrated item for an obscure one, not a new one."""
+"""For unrated ids, which `mf` takes for obscure and not new; and the middle for rated ones."""
 PRIOR_DEVIATIONS = (0.15, 12**-0.5)
 """The second is that of a share that is uniform on [0, 1]. The first is a judgement: it takes
 some hundreds of obscure ids, as in a long tail, to outweigh what suits a new release."""

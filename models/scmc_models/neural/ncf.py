@@ -31,12 +31,14 @@ SIDES = ("users", "items")
 LAYERS = (64, 32)
 """The tower's default widths. A judgement, which halves them as NeuMF does."""
 TOWER_RATE = 3
-"""The tower's learning rate, in multiples of that of the vectors, which start nearly trained."""
+"""The tower's learning rate, in multiples of that of the vectors, which start nearly trained.
+A judgement."""
 TOWER_DECAY = 0.2
-"""The tower has no prior, so its weights decay. This and its rate are judgements."""
+"""The tower has no prior, so its weights decay. A judgement."""
 ANCHOR_ITEMS = 32
 ANCHOR_USERS = 128
-"""The tower's low-rank fit has a column for each anchor item, and four equations for each."""
+"""The tower's low-rank fit has a column for each anchor item, and four equations for each. A
+budget: the fit then has as many factors as the default rank."""
 PAIRS_AT_ONCE = 1 << 13
 """That pass through the tower for that fit. A memory budget for the CPU, of about 10 MiB."""
 

@@ -15,7 +15,7 @@ from scmc_torch.completer import as_column
 from scmc_torch.data import Ratings, in_blocks
 from scmc_torch.errors import InputError, ModelError
 
-__all__ = ["Batch", "Completer", "check_number", "check_size", "moments", "needs_double"]
+__all__ = ["Batch", "Completer", "check_number", "check_size", "moments"]
 
 Batch = tuple[Tensor, Tensor, Tensor]
 """`(rows, cols, values)`, each `[n]`."""

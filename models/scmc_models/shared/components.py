@@ -14,7 +14,7 @@ __all__ = ["MAX_COMPONENTS", "extend_by_features", "feature_components", "narrow
 MAX_COMPONENTS = 64
 """A budget: each costs a number for every id. Saved `attention` models depend on it."""
 MIN_STRENGTH = 1e-3
-"""A component this much weaker than the first only holds rounding."""
+"""A component this much weaker than the first holds a millionth of its variance: rounding."""
 
 
 def feature_components(frame: pd.DataFrame | None, n_rows: int) -> Tensor:

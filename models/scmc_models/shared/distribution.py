@@ -12,7 +12,7 @@ from scmc_torch.data import Ratings
 
 __all__ = ["N_OUTPUTS", "N_STATISTICS", "LevelDistribution", "log_count"]
 
-# These sizes and thresholds are judgements, unless they say otherwise. Saved models depend on them.
+# Every number below is a judgement, unless it says otherwise. Saved models depend on them.
 N_BINS = 128
 """Levels for ratings that are not on a grid."""
 MAX_BIN_WIDTH = 0.5

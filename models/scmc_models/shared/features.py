@@ -22,7 +22,7 @@ from scmc_torch.errors import InputError
 
 __all__ = ["EncodedFeatures", "encode_features"]
 
-# These numbers are judgements about common tables. No benchmark chose them.
+# Every number below is a judgement about common tables. No benchmark chose them.
 KNOTS = 6
 """Slots of a numeric column, at evenly spaced quantiles."""
 MAX_CURVES = 32

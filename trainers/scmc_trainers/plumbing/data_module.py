@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningDataModule
 
-from scmc_models.shared.base import Batch, check_number, moments, needs_double
+from scmc_models.shared.base import Batch, check_number, moments
 from scmc_models.shared.solver import Solver
-from scmc_torch._internal import check_count, generator, quote, resolve_seed, scramble
+from scmc_torch._internal import check_count, generator, needs_double, quote, resolve_seed, scramble
 from scmc_torch.data import Ratings, collected, entry_keys, in_blocks, select
 from scmc_torch.errors import InputError
 from scmc_trainers.plumbing.distributed import shared_seed

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from scmc_models.shared.base import Batch, Completer, check_number, needs_double
-from scmc_torch._internal import as_tensor, checked_indices, noise_edge
+from scmc_models.shared.base import Batch, Completer, check_number
+from scmc_torch._internal import as_tensor, checked_indices, needs_double, noise_edge
 from scmc_torch.completer import Rescaled, as_column, model_device, predict_entries
 from scmc_torch.data import Ratings, in_blocks, spaced
 from scmc_torch.errors import ModelError

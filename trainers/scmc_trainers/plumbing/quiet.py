@@ -17,14 +17,10 @@ from scmc_torch._internal import GLOBAL_STATE_LOCK
 
 __all__ = ["RandomStream", "interruptible", "quiet", "seed_accelerator", "seeded"]
 
+_PACKAGES = "lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric"
 _LOGGERS = [
     f"{package}.{module}"
-    for package in (
-        "lightning.pytorch",
-        "lightning.fabric",
-        "pytorch_lightning",
-        "lightning_fabric",
-    )
+    for package in _PACKAGES
     for module in ("utilities.rank_zero", "accelerators.cuda")
 ]
 # Advice about choices that are ours, and that the caller cannot act on.
