@@ -103,8 +103,9 @@ def unpack_pool(
 
     known = set_aside.known
     cuts = [] if known is None else [cells.cut for cells in known.by_size.values()]
-    for drawn in (set_aside.pool, *cuts):
-        check_inside(drawn, pattern)
+    check_inside(set_aside.pool, pattern)
+    for cut in cuts:
+        check_inside(cut, pattern)
     if known is not None and "group_names.utf8" in tensors:
         known.groups.names = unpack_text("group_names", tensors).tolist()
         if len(known.groups.names) != len(known.groups.members):

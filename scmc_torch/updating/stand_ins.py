@@ -14,7 +14,6 @@ from scmc_torch.calibration.known_cells import KnownCells, KnownEvidence
 from scmc_torch.calibration.set_aside import SetAside
 from scmc_torch.conformal.conformal_weights import ConformalWeights
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.splits.pool import Cut
 from scmc_torch.weights.base import Weights
 from scmc_torch.weights.growing import borrowed, nearest_counts, side_weights
 from scmc_torch.weights.sampling_model import SamplingModel
