@@ -2,10 +2,11 @@
 
 A file passes through `source` (bytes, unpacked), `encoding` (UTF-8), `separator` and `grid`
 (cells), `table` (header and rows) and `cells` (ids and numbers). JSON and the Netflix Prize's
-blocks are first rewritten as CSV. For ratings, `layout` then chooses between `long` and `wide`, and
-`scmc_torch.data.plausibility` checks what came out.
+blocks are first rewritten as CSV. For ratings, `header` finds the first row, `layout` chooses
+between `long` and `wide`, and `scmc_torch.data.plausibility` checks what came out.
 
-Throughout, a `place` is the position of a column, counted from 0.
+Throughout, a `place` is the position of a column, counted from 0. A slice such as `row[:1000]`
+only bounds the work on a huge line, and its length is a judgement.
 """
 
 from scmc_torch.reading.features import read_features, read_titles

@@ -12,7 +12,7 @@ from scmc_torch.data.columns import listed
 from scmc_torch.data.worded import matches
 from scmc_torch.errors import ReadError, warn
 from scmc_torch.reading import datasets
-from scmc_torch.reading.source import Source
+from scmc_torch.reading.source import Source, is_folder
 from scmc_torch.reading.table import Table
 
 _GENRES = (
@@ -49,8 +49,8 @@ def movielens_source(path: Any, part: str, required: bool = True) -> Source | No
     """The `"ratings"`, `"user"` or `"item"` file, if `path` names a release or is its folder."""
     if not isinstance(path, str | os.PathLike) or os.path.isfile(path):
         return None
-    folder = Path(place := os.path.expanduser(path))
-    unpacked = datasets.release_in(folder) if os.path.isdir(place) else None
+    folder = Path(os.path.expanduser(path))
+    unpacked = datasets.release_in(folder) if is_folder(path) else None
     name = unpacked or os.fspath(path).lower()
     if name not in datasets.RELEASES:
         return None

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from scmc_torch.data.advice import option
 from scmc_torch.data.columns import first_named, role_of
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.errors import InputError
+from scmc_torch.errors import InputError, ReadError
 from scmc_torch.reading.ratings import read_ratings
-from scmc_torch.reading.source import FileLike, Source, load_source
+from scmc_torch.reading.source import FileLike, Source, is_folder, load_source
 from scmc_torch.reading.table import Dialect, open_table
 
 _PREDICTED = "(?:pred|preds|predicted|predictions?|est|estimated?|forecast|hat)"
@@ -44,8 +45,11 @@ def read_predictions(path: FileLike, **keywords: Any) -> Ratings:
         >>> read_predictions(io.StringIO("uid,iid,rating,est\\nann,Up,5,4.5\\nben,Up,,2.25")).values
         tensor([4.5000, 2.2500], dtype=torch.float64)
     """
-    source = load_source(path)
+    source: FileLike | Source = path
     if keywords.get("rating") is None and keywords.get("layout") != "wide":
+        if is_folder(path):
+            raise ReadError(f"for predictions in a folder, name their column: {option('rating')}")
+        source = load_source(path)
         keywords["rating"] = _find_column(source, keywords)
     defaults: dict[str, Any] = {"missing": [], "time": False, "scale": None}
     return read_ratings(source, **defaults | keywords)

@@ -3,7 +3,6 @@
 import os
 from dataclasses import fields
 from functools import partial
-from os.path import expanduser
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ from scmc_torch.reading.layout import find_layout, find_times, refuse_lists
 from scmc_torch.reading.long import long_entries, typed_entries
 from scmc_torch.reading.matrix_market import matrix_market_entries
 from scmc_torch.reading.movielens import movielens_source
-from scmc_torch.reading.source import FileLike, Source, load_source
+from scmc_torch.reading.source import FileLike, Source, is_folder, load_source
 from scmc_torch.reading.table import Dialect, Record, decode, open_table
 from scmc_torch.reading.wide import wide_entries
 
@@ -121,7 +120,7 @@ def read_recorded(path: FileLike, **keywords: Any) -> tuple[Ratings, Record]:
     """`read_ratings`, together with a record of how the file was read."""
     release = movielens_source(path, "ratings")
     is_movielens = release is not None
-    if not release and isinstance(path, str | os.PathLike) and os.path.isdir(expanduser(path)):
+    if not release and is_folder(path):
         from scmc_torch.disk import read_folder  # which reads each part with this module
 
         return read_folder(path, **keywords)

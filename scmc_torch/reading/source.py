@@ -11,8 +11,8 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
-from typing import IO, Any, TypeAlias
+from pathlib import PurePosixPath
+from typing import IO, Any, TypeAlias, TypeGuard
 
 import pandas as pd
 import pyarrow as pa
@@ -82,6 +82,10 @@ def naming(place: str) -> Iterator[None]:
         raise ReadError(f"{place}: {error}") from None
 
 
+def is_folder(path: Any) -> TypeGuard[str | os.PathLike[str]]:
+    return isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path))
+
+
 def _kind(data: bytes) -> str:
     return next((kind for kind, magic in _MAGIC.items() if re.match(magic, data)), "text")
 
@@ -130,9 +134,8 @@ def _drain(stream: IO[Any], name: str, packed: int | None = None) -> bytes:
 
 def _read(path: Any) -> Source:
     if is_frame(path):
-        return Source(
-            "the frame", b"", "frame", frame=with_labels(as_frame(path)).rename(columns=str)
-        )
+        frame = with_labels(as_frame(path)).rename(columns=str)
+        return Source("the frame", b"", "frame", frame=frame)
     if hasattr(path, "read"):
         name = terminal_text(getattr(path, "name", "the stream"))
     elif isinstance(path, str | os.PathLike):
@@ -145,9 +148,8 @@ def _read(path: Any) -> Source:
         with open(os.path.expanduser(path), "rb") as stream:
             size = os.fstat(stream.fileno()).st_size
             limits.check_unpacked(size, size, name)
-            return Source(
-                name, stream.read(size) if Path(path).is_file() and size else _drain(stream, name)
-            )
+            is_whole = size and os.path.isfile(stream.name)  # unlike a pipe
+            return Source(name, stream.read(size) if is_whole else _drain(stream, name))
     except LimitError:
         raise
     except FileNotFoundError:

@@ -8,7 +8,14 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from scmc_torch import read_features, read_groups, read_households, read_ratings, read_titles
+from scmc_torch import (
+    read_features,
+    read_groups,
+    read_households,
+    read_predictions,
+    read_ratings,
+    read_titles,
+)
 from scmc_torch.errors import LimitError, ReadError, ScmcWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -213,3 +220,11 @@ def test_a_bad_file_is_refused_with_its_own_line(data, message):
 def test_a_huge_stated_shape_is_refused():
     with pytest.raises(LimitError):
         rows(MARKET + "2 9999999999 1\n1 1 4\n")
+
+
+def test_predictions_in_a_folder_of_parts(tmp_path):
+    for part, user in enumerate(["ann", "ben"]):
+        (tmp_path / f"part-{part}.csv").write_text(f"user,item,rating,est\n{user},Up,5,{part}.5\n")
+    assert read_predictions(tmp_path, rating="est").values.tolist() == [0.5, 1.5]
+    with pytest.raises(ReadError, match="name their column: rating="):
+        read_predictions(tmp_path)
