@@ -5,6 +5,7 @@ import inspect
 import threading
 from collections.abc import Callable
 from operator import attrgetter
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import UninitializedBuffer, UninitializedParameter
 
 from scmc_torch._internal.checks import as_tensor
-from scmc_torch._internal.precision import full_precision
+from scmc_torch._internal.precision import is_reduced, switch_to_full
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import ModelError
 
@@ -24,11 +25,13 @@ CHUNK = 1 << 16
 """A budget: the entries in one call of a model, whose activations may be wide."""
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
-_LAZY = UninitializedParameter, UninitializedBuffer
+_ABSENT = {type(None), UninitializedParameter, UninitializedBuffer}
 _IS_TRAINING = attrgetter("training")
 _mode_lock = threading.RLock()
 _open_blocks: dict[int, int] = {}
 """By the `id` of each module that `evaluating` took out of training mode: its open blocks."""
+_process = SimpleNamespace(n_blocks=0, restore_precision=None)
+"""All the open blocks, and how to put back the precision that the first of them changed."""
 
 
 def owner(model: Model) -> nn.Module | None:
@@ -70,13 +73,13 @@ def model_parts(model: Model) -> list[nn.Module]:
 
 def model_tensors(model: Model) -> list[Tensor]:
     """The parameters and then the buffers, less those of lazy layers that have not yet run."""
-    found: list[Any] = []
-    parts = model_parts(model)
-    for part in parts:
-        found += part._parameters.values()
-    for part in parts:
-        found += part._buffers.values()
-    return [t for t in found if t is not None and type(t) not in _LAZY]
+    parts, found = model_parts(model), []
+    for kind in ("_parameters", "_buffers"):
+        for part in parts:
+            for tensor in getattr(part, kind).values():
+                if type(tensor) not in _ABSENT:
+                    found.append(tensor)
+    return found
 
 
 def model_device(model: Model, parts: list[nn.Module] | None = None) -> torch.device | None:
@@ -89,38 +92,36 @@ def model_device(model: Model, parts: list[nn.Module] | None = None) -> torch.de
     for kind in ("_parameters", "_buffers"):
         for part in parts:
             for tensor in getattr(part, kind).values():
-                if tensor is not None and type(tensor) not in _LAZY:
+                if type(tensor) not in _ABSENT:
                     return tensor.device
     return None
 
 
 def _borrow_from_training(parts: list[nn.Module]) -> list[nn.Module]:
     """Put a model's parts in evaluation mode, and return those that must go back to training."""
-    with _mode_lock:
-        # A part that another thread has switched looks like one in evaluation mode, but is not.
-        borrowed = [part for part in parts if part.training or id(part) in _open_blocks]
-        if any(part.training for part in borrowed):
-            parts[0].eval()
-        for part in borrowed:
-            _open_blocks[id(part)] = _open_blocks.get(id(part), 0) + 1
+    # A part that another thread has switched looks like one in evaluation mode, but is not.
+    borrowed = [part for part in parts if part.training or id(part) in _open_blocks]
+    if any(part.training for part in borrowed):
+        parts[0].eval()
+    for part in borrowed:
+        _open_blocks[id(part)] = _open_blocks.get(id(part), 0) + 1
     return borrowed
 
 
 def _return_to_training(borrowed: list[nn.Module]) -> None:
-    with _mode_lock:
-        for part in borrowed:
-            _open_blocks[id(part)] -= 1
-            if not _open_blocks[id(part)]:
-                del _open_blocks[id(part)]
-                part.training = True
+    for part in borrowed:
+        _open_blocks[id(part)] -= 1
+        if not _open_blocks[id(part)]:
+            del _open_blocks[id(part)]
+            part.training = True
 
 
 class evaluating:  # a generator's context manager would cost as much as a small model's call
     """Switch off gradients, autocast, TF32, dropout and batch statistics, then restore them.
 
     With any of the last four, predictions would not be those that were calibrated. Threads may
-    share the model: it is back in its mode once the last of them has left the block. With no
-    model, the block guards arithmetic on what a model has already given.
+    share the model, and they all share TF32: each is restored once the last of them has left the
+    block. With no model, the block guards arithmetic on what a model has already given.
     """
 
     def __init__(self, model: Model | None = None) -> None:
@@ -130,7 +131,9 @@ class evaluating:  # a generator's context manager would cost as much as a small
         with _mode_lock:
             is_switched = _open_blocks or any(map(_IS_TRAINING, self.parts))
             self.borrowed = _borrow_from_training(self.parts) if is_switched else []
-        full_precision.__enter__()
+            if _process.restore_precision is None and is_reduced():
+                _process.restore_precision = switch_to_full()
+            _process.n_blocks += 1
         self.had_gradients = torch.is_grad_enabled()
         if self.had_gradients:
             torch.set_grad_enabled(False)
@@ -143,9 +146,13 @@ class evaluating:  # a generator's context manager would cost as much as a small
             torch.set_autocast_enabled(kind, True)
         if self.had_gradients:
             torch.set_grad_enabled(True)
-        full_precision.__exit__()
-        if self.borrowed:
-            _return_to_training(self.borrowed)
+        with _mode_lock:
+            _process.n_blocks -= 1
+            if _process.restore_precision is not None and not _process.n_blocks:
+                _process.restore_precision()
+                _process.restore_precision = None
+            if self.borrowed:
+                _return_to_training(self.borrowed)
 
 
 def as_column(output: Any, n: int, what: str = "the model") -> Tensor:
@@ -172,18 +179,6 @@ def call_on_entries(function: Model, rows: Tensor, cols: Tensor) -> Any:
     return output[:1] if is_batch and len(output) == 2 else output
 
 
-def _predict_chunk(
-    model: Model, device: torch.device, rows: Tensor, cols: Tensor, what: str
-) -> Tensor:
-    home = rows.device
-    if device != home:
-        rows = rows.to(device)
-        cols = cols.to(device)
-    output = as_column(call_on_entries(model, rows, cols), rows.shape[0], what)
-    # Moved before it is widened, since the model's device may have no float64.
-    return output if output.device == home else output.to(home)
-
-
 def predict_entries(model: Model, rows: Tensor, cols: Tensor, what: str = "the model") -> Tensor:
     """`[n]` float64 predictions on the device of `rows`, made in chunks and in evaluation mode.
 
@@ -191,17 +186,20 @@ def predict_entries(model: Model, rows: Tensor, cols: Tensor, what: str = "the m
         >>> predict_entries(lambda rows, cols: rows + cols, torch.arange(3), torch.arange(3))
         tensor([0., 2., 4.], dtype=torch.float64)
     """
-    n_entries = rows.shape[0]
-    block = evaluating(model)
-    device = model_device(model, block.parts) or rows.device
-    with block:
-        if 0 < n_entries <= CHUNK:
-            return _predict_chunk(model, device, rows, cols, what).to(torch.float64, copy=True)
-        predictions = rows.new_empty(n_entries, dtype=torch.float64)
-        for start in range(0, n_entries, CHUNK):
-            chunk = slice(start, start + CHUNK)
-            predictions[chunk] = _predict_chunk(model, device, rows[chunk], cols[chunk], what)
-    return predictions
+    n_entries, home = rows.shape[0], rows.device
+    with (block := evaluating(model)):
+        if not 0 < n_entries <= CHUNK:
+            predictions = rows.new_empty(n_entries, dtype=torch.float64)
+            for start in range(0, n_entries, CHUNK):
+                chunk = slice(start, start + CHUNK)
+                predictions[chunk] = predict_entries(model, rows[chunk], cols[chunk], what)
+            return predictions
+        device = model_device(model, block.parts) or home
+        if device != home:
+            rows, cols = rows.to(device), cols.to(device)
+        output = as_column(call_on_entries(model, rows, cols), n_entries, what)
+        # Moved before it is widened, since the model's device may have no float64.
+        return (output if output.device == home else output.to(home)).to(torch.float64, copy=True)
 
 
 def _standardised(ratings: Ratings, shift: float, spread: float) -> Ratings:

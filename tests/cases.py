@@ -6,8 +6,7 @@ import numpy as np
 import torch
 
 from scmc_torch import Groups, Ratings, Split, calibrate
-from scmc_torch.calibration.bounds import bound
-from scmc_torch.rules.aggregate import Aggregate
+from scmc_torch.calibration.bounds import Question, bound
 
 
 def zero(rows, cols):
@@ -65,8 +64,7 @@ def assert_same_regions(first, second):
 def as_calibrated(layer, groups, strategy, one_sided, snap=False):
     """An aggregate's region at its thresholds, before any bound is lowered to suit its chance."""
     region = layer.aggregate(groups, strategy, one_sided=one_sided, snap=snap)
-    scorer = Aggregate(layer.rule, strategy, one_sided)
     forecast = layer.forecaster.forecast(groups.rows, groups.cols)
-    plain = bound(layer.registry, scorer, forecast, 0.1, snap)[0]
+    plain = bound(layer.registry, Question(0.1, snap, strategy, one_sided), forecast)[0]
     assert (region.lower <= plain.lower).all()
     return replace(region, lower=plain.lower, slack=region.slack * snap)

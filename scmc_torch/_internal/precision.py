@@ -1,13 +1,12 @@
 """Keeping enough digits: when float32 will not do, and switching off TF32 and its kin."""
 
-import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
 
-__all__ = ["full_precision", "needs_double"]
+__all__ = ["is_reduced", "needs_double", "switch_to_full"]
 
 # Torch 2.9 added an `fp32_precision` to each of these, beside the two older switches.
 _NEWER_SETTINGS: list[Any] = [
@@ -27,7 +26,8 @@ def needs_double(shift: float, spread: float) -> bool:
     return abs(shift) > 1e3 * spread or not 1e-15 < spread < 1e15
 
 
-def _is_reduced() -> bool:
+def is_reduced() -> bool:
+    """Whether float32 products or convolutions may drop digits."""
     try:
         if torch.get_float32_matmul_precision() != "highest":
             return True
@@ -43,7 +43,7 @@ def _restore_newer(setting: Any, value: str) -> None:
             setting.fp32_precision = attempt
 
 
-def _switch_off() -> Callable[[], None]:
+def switch_to_full() -> Callable[[], None]:
     """Ask for full precision everywhere, and return the function that undoes it."""
     undo = ExitStack()
     for setting in _NEWER_SETTINGS:
@@ -58,29 +58,3 @@ def _switch_off() -> Callable[[], None]:
         if setting.fp32_precision != "none":
             setting.fp32_precision = "ieee"
     return undo.close
-
-
-class _FullPrecision:
-    """The switches belong to the process, so the last thread to leave puts them back."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._blocks_open = 0
-        self._undo: Callable[[], None] | None = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._undo is None and _is_reduced():
-                self._undo = _switch_off()
-            self._blocks_open += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._blocks_open -= 1
-            if self._undo is not None and not self._blocks_open:
-                self._undo()
-                self._undo = None
-
-
-full_precision = _FullPrecision()
-"""Inside `with full_precision:`, float32 products and convolutions use all their digits."""

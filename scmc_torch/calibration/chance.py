@@ -80,8 +80,11 @@ class Axis(NamedTuple):
             return at_most + 1e-9 * max(abs(at_most), 1)
         return float(self.level(math.floor(self.steps(at_most) + _ON_A_LEVEL) + 1))
 
-    def inward(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        """Bounds rounded inward. An interval between two levels has nothing to round to."""
+    def within(self, lower: Tensor, upper: Tensor, snap: bool) -> tuple[Tensor, Tensor]:
+        """Bounds clipped to the scale. `snap` rounds them inward, if a level lies between them."""
+        lower, upper = lower.clamp(self.low, self.high), upper.clamp(self.low, self.high)
+        if not snap:
+            return lower, upper
         if self.grid is None:
             raise InputError("snap needs ratings that sit on a grid, such as stars")
         low = self.level(torch.ceil(self.steps(lower) - _ON_A_LEVEL))
@@ -116,9 +119,10 @@ class Chance:
 
     Args:
         leans: `[n_rows]` how far each user's mean would move with their ratings in the pool.
+        example: The law of any such group.
     """
 
-    def __init__(self, links: Links, axis: Axis, leans: Tensor | None) -> None:
+    def __init__(self, links: Links, axis: Axis, leans: Tensor | None, example: Law) -> None:
         self.axis = axis
         self.table = links.table
         self.knots = links.knots[:, None]
@@ -134,6 +138,7 @@ class Chance:
         if axis.grid is not None and abs(axis.steps(axis.high) - n_knots) < 0.5:
             self.levels = axis.level(torch.arange(n_knots + 1, device=self.knots.device).double())
             self.levels[0] = axis.low
+        self.law_has_levels = self.levels is not None and _has_points(example, axis, n_knots + 1)
 
     def at_least(self, law: Law, members: Tensor, rating: float) -> Tensor:
         """`[m]` chances of reaching a rating, for `[k, m]` members whose aggregate has this law."""
@@ -165,21 +170,25 @@ class Chance:
         need = NODES[0] + (passed * table.new_tensor(NODES).diff()).sum(2, keepdim=True)
         return need.masked_fill_(wanted > table[:, -1:], math.inf) / self.per_raw
 
-    def highest(self, law: Law, members: Tensor, chances: tuple[float, ...]) -> Tensor:
-        """`[C, m]`: for each of some chances, the highest values whose `at_least` is no less."""
-        axis, levels, need = self.axis, self.levels, self._needs[chances]
+    def widened(
+        self, law: Law, members: Tensor, lower: Tensor, upper: Tensor, alpha: float, one_sided: bool
+    ) -> tuple[Tensor, Tensor]:
+        """`[m]` bounds, moved out until each is passed with a chance of α at most."""
+        need = self._needs[(1 - alpha,) if one_sided else (1 - alpha, alpha)]
         if self.leans is not None:
             need = need - self.leans.take(members).sum(0)
-        if levels is not None and _has_points(law, axis, levels.shape[0]):
-            passes = law.below[1:-1] <= need.neg().sigmoid_()  # type: ignore[union-attr]
+        if self.law_has_levels and isinstance(law, LatticeLaw):  # its table needs no interpolation
+            passes = law.below[1:-1] <= need.neg().sigmoid_()
         else:
             passes = law.log_odds_above(self.knots) >= need
         band = passes.cumprod(1).sum(1)
-        if levels is not None:
-            return levels.take(band)
+        highest = self._inside(law, need, band) if self.levels is None else self.levels.take(band)
+        return lower.minimum(highest[0]), upper if one_sided else upper.maximum(highest[1])
 
-        last = len(self.knot_list) - 1
-        need = need.expand_as(passes).gather(1, band.clamp(max=last)[:, None])[:, 0]
+    def _inside(self, law: Law, need: Tensor, band: Tensor) -> Tensor:
+        """`[C, m]`: within their bands, the highest values whose raw log odds meet each `need`."""
+        axis, last = self.axis, len(self.knot_list) - 1
+        need = need.expand(-1, -1, band.shape[1]).gather(1, band.clamp(max=last)[:, None])[:, 0]
         value = torch.stack([law.exceeded_with(log_odds) for log_odds in need])
         value.masked_fill_(need > law.surest, -math.inf)
         value.clamp_(self.band_ends.take(band), self.band_ends[1:].take(band))
@@ -187,19 +196,10 @@ class Chance:
             value = axis.level(torch.floor(axis.steps(value) + 0.5 + _ON_A_LEVEL))
         return value.clamp_(axis.low, axis.high)
 
-    def widened(
-        self, law: Law, members: Tensor, ends: tuple[Tensor, Tensor], alpha: float, one_sided: bool
-    ) -> tuple[Tensor, Tensor]:
-        """`[m]` bounds, moved out until each is passed with a chance of α at most."""
-        if one_sided:
-            return ends[0].minimum(self.highest(law, members, (1 - alpha,))[0]), ends[1]
-        low, high = self.highest(law, members, (1 - alpha, alpha)).unbind()
-        return ends[0].minimum(low), ends[1].maximum(high)
-
 
 def _has_points(law: Law, axis: Axis, count: int) -> bool:
-    """Whether a law's points are the levels, so that its table needs no interpolation."""
+    """Whether a law's points are so many levels, from one end of an axis to the other."""
     if not isinstance(law, LatticeLaw) or isinstance(law.start, Tensor):
         return False
     last = law.start + float(law.step) * (count - 1)
-    return law.scores.shape[0] == count and abs(law.start - axis.low) + abs(last - axis.high) < 1e-9
+    return len(law.scores) == count and abs(law.start - axis.low) + abs(last - axis.high) < 1e-9

@@ -39,7 +39,7 @@ from scmc_torch.conformal.guarantee import Guarantee
 from scmc_torch.conformal.metadata import Basis, LayerMetadata
 from scmc_torch.data.pattern import Pattern, key_entries
 from scmc_torch.picks.catalogue import Catalogue
-from scmc_torch.picks.plans import USUAL_LENGTH, Planning, Shortlist
+from scmc_torch.picks.plans import USUAL_LENGTH, PickPlan, Planning, Shortlist
 from scmc_torch.picks.screens import Screen
 from scmc_torch.rules.aggregate import Alike
 from scmc_torch.rules.goals import Goal
@@ -84,6 +84,8 @@ class Registry:
         shared_errors: By size: what bounds an average on a rare item, or `None`.
         bases: What random queries rest on, by route, size and whether the region is joint.
         promises: By α and `Basis`: the guarantee, and its words.
+        derived: By a maker and its arguments: `maker(registry, *arguments)`. It keeps what later
+            steps work out from a request alone, so that a query does only its own arithmetic.
     """
 
     def __init__(self, held_out: HeldOut, pattern: Pattern, about: LayerMetadata) -> None:
@@ -103,6 +105,11 @@ class Registry:
         self.shared_errors = Cache(self._shared_errors, 128)
         self.bases = Cache(self._basis, 512)
         self.promises = Cache(self._promise, 1024)
+        self.derived = Cache(self._derive, 1024)
+
+    def _derive(self, key: tuple[Any, ...]) -> Any:
+        maker, *arguments = key
+        return maker(self, *arguments)
 
     def route(self, size: int, is_known: bool) -> str:
         if self.known is None or size == 1:
@@ -130,9 +137,24 @@ class Registry:
         parts = [(route, positions) for route, positions in parts if len(positions)]
         return [(parts[0][0], None)] if len(parts) == 1 else [*parts]
 
+    def askable(self, rows: Tensor, cols: Tensor) -> Tensor:
+        """Whether each entry is missing and has a positive test weight. The two broadcast."""
+        rated, test = self.pattern.contains(rows, cols), self.held_out.design.test
+        if test.all_positive:
+            return rated.logical_not_()
+        return (test(*torch.broadcast_tensors(rows, cols)) > 0) > rated
+
     def alike(self, route: str) -> Alike | None:
         """How strangers' errors must be moved to stand for a route's, if at all."""
         return self.known.alike if route == "pairs" and self.known is not None else None
+
+    def plan(self, route: str, size: int, wanted: Shortlist) -> tuple[PickPlan | None, str]:
+        """The plan for a route's picks, if they can be calibrated, and the route that they take."""
+        if route == "known":
+            if (plan := self.calibrations[QueryKind("known", size, "pick", wanted)]) is not None:
+                return plan, route
+            route = self.stand_in_route
+        return self.calibrations[QueryKind("strangers", size, "pick", wanted)], route
 
     def audience(self, name: str, size: int) -> Audience:
         pooled = self.held_out.need_pool("this query")
@@ -220,7 +242,10 @@ class Registry:
         route = route if route in ("known", "pairs") else "strangers"
         links = self._links(route, size, strategy if size > 1 else "least_misery")
         leans = self._leans
-        return Chance(links, self.axes[size, strategy], leans and leans.sums / leans.counts)
+        example = self.rule.law(self.forecaster.calibration(size).take(slice(1)), strategy)
+        return Chance(
+            links, self.axes[size, strategy], leans and leans.sums / leans.counts, example
+        )
 
     @cached_property
     def item_counts(self) -> Tensor:

@@ -8,12 +8,14 @@ odds∗ · B(n∗ + K), calibration group i weighs
 with B(n∗ + K) for B(nᵢ) in the query's column, and the query weighs (odds∗ / Q∗) · B(n∗ + K).
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.indexing import add_at
-from scmc_torch.calibration.audiences import Audience
+from scmc_torch.calibration.audiences import Audience, SwapTerms
 from scmc_torch.conformal.prefix_sums import (
     Columns,
     PrefixSearch,
@@ -23,8 +25,17 @@ from scmc_torch.conformal.prefix_sums import (
     make_table,
 )
 from scmc_torch.splits.pool import Cut
+from scmc_torch.weights.base import Weights
 
 __all__ = ["FlatSearch"]
+
+
+def _times_w_star(
+    terms: SwapTerms, test: Weights, members: Tensor, cols: Tensor
+) -> tuple[Tensor, Tensor]:
+    log_ratio, remainder = terms(members, cols)
+    w_star = test(members, cols)
+    return (log_ratio + w_star.mean(0).log()).where((w_star > 0).all(0), -torch.inf), remainder
 
 
 class FlatSearch(PrefixSearch):
@@ -45,10 +56,10 @@ class FlatSearch(PrefixSearch):
         reserve: Cut | None = None,
         by_test_weights: bool = False,
     ) -> None:
-        self.audience = audience
         self.cols = cut.cols
-        self.swap_terms = audience.swap_terms(cut.log_rate)
-        self.by_test_weights = by_test_weights
+        self._terms = audience.swap_terms(cut.log_rate)
+        if by_test_weights:
+            self._terms = partial(_times_w_star, self._terms, audience.cutter.design.test)
         log_split, log_query_split = audience.log_split_factors(cut)
         log_ratio, remainder = self._terms(cut.rows.T, cut.cols)
         self.share = 1 - remainder
@@ -67,13 +78,6 @@ class FlatSearch(PrefixSearch):
             by_row = weight.new_zeros(audience.cutter.design.shape[0])
             of_members = weight.repeat_interleave(reserve.rows.shape[1])
             self.reserve_by_row = add_at(by_row, reserve.rows.flatten(), of_members)
-
-    def _terms(self, members: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
-        log_ratio, remainder = self.swap_terms(members, cols)
-        if self.by_test_weights:
-            w_star = self.audience.cutter.design.test(members, cols)
-            log_ratio = (log_ratio + w_star.mean(0).log()).where((w_star > 0).all(0), -torch.inf)
-        return log_ratio, remainder
 
     @property
     def columns(self) -> Columns:

@@ -120,12 +120,15 @@ class Forecaster(BufferModule):
         self._probes = Cache(self._probe, 1 << 12)
         self.watch = _Watch(self._versions())
 
-    def _versions(self) -> list[tuple[int, int]]:
-        tensors = model_tensors(self.model)
-        try:
-            return [(id(tensor), tensor._version) for tensor in tensors]
-        except RuntimeError:  # a tensor that was made in inference mode counts no versions
-            return [(id(t), 0 if t.is_inference() else t._version) for t in tensors]
+    def _versions(self) -> list[int]:
+        """What tells the model's tensors apart, and counts the writes to each."""
+        versions: list[int] = []
+        for tensor in model_tensors(self.model):
+            try:
+                versions += id(tensor), tensor._version
+            except RuntimeError:  # a tensor that was made in inference mode counts no writes
+                versions += id(tensor), 0
+        return versions
 
     def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
         return model_outputs(self.model, self.rule, rows, cols)
@@ -145,13 +148,14 @@ class Forecaster(BufferModule):
         else:
             self.watch.probes += 1
             probe = self._probes[(self.rows.shape[0] - self.watch.probes) % self.probe_stride]
-            all_rows = torch.cat([rows.reshape(-1), probe.rows])
-            all_cols = torch.cat([cols.repeat_interleave(size), probe.cols])
+            # Member by member, which is how the rules read them.
+            all_rows = torch.cat([rows.T.reshape(-1), probe.rows])
+            all_cols = torch.cat([cols] * size + [probe.cols])
             outputs = _entry_outputs(self.model, self.rule, all_rows, all_cols)
             outputs, probed = outputs.split_with_sizes([count * size, probe.rows.shape[0]])
             if not torch.equal(probed, probe.outputs):
                 self._compare(probed, probe.outputs)
-            outputs = outputs.view(count, size, self.outputs.shape[2])
+            outputs = outputs.view(size, count, self.outputs.shape[2]).transpose(0, 1)
         if not math.isfinite(outputs.sum()):
             check_finite(outputs, rows, cols, self.name)
         return as_forecast(rows, cols, outputs)
@@ -203,6 +207,6 @@ class Forecaster(BufferModule):
 class _Watch:
     """The versions of the model's tensors when all outputs last agreed, and the probes since."""
 
-    def __init__(self, verified: list[tuple[int, int]] | None) -> None:
+    def __init__(self, verified: list[int] | None) -> None:
         self.verified = verified
         self.probes = 0

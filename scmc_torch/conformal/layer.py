@@ -11,7 +11,7 @@ from scmc_torch._internal.buffers import BufferModule, expect, without_autograd
 from scmc_torch._internal.caching import Cache
 from scmc_torch._internal.checks import check_alpha, check_choice, check_count, check_range
 from scmc_torch._internal.devices import block_size
-from scmc_torch.calibration.bounds import at_thresholds, bound, chances
+from scmc_torch.calibration.bounds import Question, at_thresholds, bound, chances, from_singles
 from scmc_torch.calibration.chance import check_rating
 from scmc_torch.calibration.held_out import Decisions, HeldOut, Pooled
 from scmc_torch.calibration.registry import QueryKind, Registry
@@ -196,7 +196,7 @@ class ConformalLayer(BufferModule):
                 device; without them, a batch of one size reads nothing back. `"model"` leaves out
                 only the check of the queries, for those known to be `askable`.
         """
-        return self._answer(self.rule, groups, alpha, snap, check, False)
+        return self._answer(Question(check_alpha(alpha), bool(snap)), groups, check)
 
     def aggregate(
         self,
@@ -215,8 +215,11 @@ class ConformalLayer(BufferModule):
         `chance` supports. `supported` asks that of a two-sided interval too. The rest is as in
         `forward`.
         """
-        scorer = Aggregate(self.rule, strategy, one_sided)
-        return self._answer(scorer, groups, alpha, snap, check, one_sided or supported)
+        check_choice(strategy, STRATEGIES, "strategy")
+        flags = bool(one_sided), bool(one_sided or supported)
+        return self._answer(
+            Question(check_alpha(alpha), bool(snap), strategy, *flags), groups, check
+        )
 
     @torch.no_grad()
     def chance(
@@ -274,11 +277,7 @@ class ConformalLayer(BufferModule):
 
     def askable(self, rows: Tensor, cols: Tensor) -> Tensor:
         """Whether each entry is missing and has a positive test weight."""
-        return ~self._closed(rows, cols)
-
-    def _closed(self, rows: Tensor, cols: Tensor) -> Tensor:
-        rated, test = self.pattern.contains(rows, cols), self.weighting.design.test
-        return rated if test.all_positive else rated | (test(rows, cols) == 0)
+        return self.registry.askable(rows, cols)
 
     def bounds(
         self, scorer: Scorer, forecast: Forecast, threshold: Tensor, snap: bool
@@ -286,7 +285,7 @@ class ConformalLayer(BufferModule):
         """The bounds for thresholds that may be infinite, clipped to the scale."""
         strategy = scorer.strategy if isinstance(scorer, Aggregate) else None
         axis = self.registry.axes[forecast.rows.shape[1], strategy]
-        return at_thresholds(partial(scorer.bounds, forecast), threshold, axis, snap)
+        return at_thresholds(scorer, forecast, threshold, axis, snap)
 
     def _fill(self, members: Tensor, cols: Tensor) -> Tensor:
         if members.shape[0] == self.group_size:
@@ -313,31 +312,23 @@ class ConformalLayer(BufferModule):
             asked = None  # the model is compared with its calibration once
             yield part, forecast
 
-    def _answer(
-        self,
-        scorer: Scorer,
-        groups: Groups,
-        alpha: float,
-        snap: bool,
-        check: Check,
-        supported: bool,
-    ) -> Region:
-        alpha = check_alpha(alpha)
+    def _answer(self, question: Question, groups: Groups, check: Check) -> Region:
+        alpha, snap, strategy, _, supported = question
         groups = self._accept(groups)
         registry = self.registry
-        strategy = scorer.strategy if isinstance(scorer, Aggregate) else None
         by_score = not strategy and not self.rule.box
 
         results: list[Tensor] = []
         basis = None
         for part, forecast in self.forecasts(groups, check):
             with without_autograd(forecast.center):
-                answer, own = bound(registry, scorer, forecast, alpha, snap, supported)
+                answer, own = bound(registry, question, forecast)
                 center = aggregate(forecast.center, strategy) if strategy else forecast.center
-            pieces = [center, *answer[:3]]
+            pieces = [center, *answer]
             if by_score:
                 reach = [] if forecast.reach is None else [forecast.reach]
-                pieces += [answer.by_singles, torch.cat([center[..., None], *reach], 2)]
+                outputs = torch.cat([center[..., None], *reach], 2)
+                pieces += [from_singles(registry, forecast), outputs]
             results = _store(results, pieces, part, groups)
             basis = own if basis is None else basis.joined(own)
         if basis is None:
@@ -386,9 +377,9 @@ class ConformalLayer(BufferModule):
     def _check_entries(self, members: Tensor, cols: Tensor) -> None:
         check_range(members, self.pattern.n_rows, "rows")
         check_range(cols, self.pattern.n_cols, "cols")
-        closed = self._closed(members, cols)
-        if closed.any() or has_repeats(members):
-            group, member = (closed | repeats(members)).T.nonzero()[0]
+        askable = self.registry.askable(members, cols)
+        if not askable.all() or has_repeats(members):
+            group, member = (~askable | repeats(members)).T.nonzero()[0]
             self._refuse(members[:, group], members[member, group], cols[group])
 
     def _refuse(self, members: Tensor, row: Tensor, col: Tensor) -> NoReturn:

@@ -194,8 +194,8 @@ class PrefixSearch:
             remainder: Tensor = weighed.factors[0]  # type: ignore[assignment]
             running = shared.addcmul_(plain, remainder.unsqueeze(1)).cumsum_(1)
             target = (running.select(1, -1) + weighed.own_weight).mul_((1 - alpha) * TIE)
-            target = target.nan_to_num_(math.inf, math.inf).unsqueeze_(1)
-            return table.ordered.index_select(0, torch.searchsorted(running, target).view(-1))
+            # A target of NaN, like one of +∞, lies past every rank.
+            return table.ordered.take(torch.searchsorted(running, target.unsqueeze_(1)).view(-1))
 
         weight = _Cumulative(table, self.columns, cols, weighed)
         target = weight.total * ((1 - alpha) * TIE)

@@ -247,7 +247,7 @@ class Ids:
 
     def take(self, positions: Tensor) -> np.ndarray:
         """The ids at some positions."""
-        return self.index.to_numpy()[positions.cpu().numpy()]
+        return self.index.values[positions.numpy(force=True)]
 
     def name(self, position: int | Tensor) -> str:
         """How a message refers to one position, such as `user 'ann'`."""

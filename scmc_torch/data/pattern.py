@@ -43,7 +43,7 @@ class Pattern(BufferModule):
         self.n_rows, self.n_cols = n_rows, n_cols
         self._bits: dict[torch.device, Tensor] = {}
 
-    def _bitmap(self) -> Tensor | None:
+    def _make_bitmap(self) -> Tensor | None:
         """One bit a cell, which is ten times faster to search. The first search makes it.
 
         There is none unless it is about as small as the keys, so that memory follows the ratings
@@ -51,18 +51,19 @@ class Pattern(BufferModule):
         """
         keys = self.keys
         words = self.n_rows * self.n_cols // 64 + 1
-        bits = self._bits.get(keys.device)
-        if bits is None and words <= 2 * keys.shape[0]:
-            bits = keys.new_zeros(words)
-            for block in keys.split(1 << 20):  # whole, the terms would be thrice the keys
-                bits.scatter_add_(0, block >> 6, 1 << (block & 63))
-            self._bits = {keys.device: bits}
+        if words > 2 * keys.shape[0]:
+            return None
+        bits = keys.new_zeros(words)
+        for block in keys.split(1 << 20):  # whole, the terms would be thrice the keys
+            bits.scatter_add_(0, block >> 6, 1 << (block & 63))
+        self._bits = {keys.device: bits}
         return bits
 
     def contains(self, rows: Tensor, cols: Tensor) -> Tensor:
         """Whether each entry is observed. `rows` and `cols` broadcast."""
         keys = entry_keys(rows, cols, self.n_rows)
-        if (bits := self._bitmap()) is None:
+        bits = self._bits.get(keys.device)
+        if bits is None and (bits := self._make_bitmap()) is None:
             return find_keys(self.keys, keys)[1]
         word = gather(bits, keys >> 6)
         return word.bitwise_right_shift_(keys.bitwise_and_(63)).bitwise_and_(1).bool()

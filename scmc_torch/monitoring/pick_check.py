@@ -17,7 +17,7 @@ from scmc_torch.data.groups import Groups
 from scmc_torch.monitoring.error_bars import coverage_interval
 from scmc_torch.monitoring.shown_bounds import ShownBounds
 from scmc_torch.picks.offers import Request
-from scmc_torch.picks.ranking import Ranker
+from scmc_torch.picks.ranking import Ranked, Ranker
 from scmc_torch.rules import aggregate_ratings
 
 __all__ = ["PickCheck", "check_picks"]
@@ -75,20 +75,16 @@ def _as_picks(
     has_shortlist = next(ranker.rank(members[:, :1])).basis.shortlist is not None
     most = _MOST_RANKED if has_shortlist else _MOST_WITHOUT_SHORTLIST
     ranked = torch.arange(0, len(distinct), -(-len(distinct) // most), device=layer.device)
-    parts = list(ranker.rank(members[:, ranked], ranked))
+    picks = Ranked.joined(ranker.rank(members[:, ranked], ranked)).picks
 
-    group, order = torch.cat([part.group.cpu() for part in parts]).sort(stable=True)
+    group, picked = picks.group.cpu(), picks.cols.cpu()
     place = torch.arange(len(group)) - torch.searchsorted(group, group) + 1
-    picked = torch.cat([part.cols.cpu() for part in parts])[order]
     n_cols = layer.pattern.n_cols
     keys, by_key = (owner * n_cols + cols).sort()
     wanted = group * n_cols + picked
     was_rated = torch.isin(wanted, keys)
     positions = by_key[torch.searchsorted(keys, wanted[was_rated])]
-    bounds = (
-        torch.cat([part.numbers[name].cpu() for part in parts])[order[was_rated]]
-        for name in ("lower", "upper", "unbounded")
-    )
+    bounds = (picks.numbers[name].cpu()[was_rated] for name in ("lower", "upper", "unbounded"))
     return positions, place[was_rated], *bounds
 
 

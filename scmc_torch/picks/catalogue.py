@@ -14,22 +14,19 @@ from scmc_torch._internal.devices import block_size
 from scmc_torch.completer import Model, evaluating, predict_entries
 from scmc_torch.data.pattern import Pattern, key_entries
 from scmc_torch.errors import ModelError
+from scmc_torch.rules.laws import COMBINE
 from scmc_torch.weights.base import Weights
 from scmc_torch.weights.forms import ProductWeights
 
-__all__ = ["CELLS", "Catalogue", "Shelf"]
+__all__ = ["CELLS", "Amend", "Catalogue", "Shelf"]
+
+Amend = Callable[[Tensor, slice], object]
+"""Changes the first-cut scores of a slice of the groups, in place."""
 
 CELLS = 1 << 20
 """How many predictions to hold at once: 4 MB, which suits a CPU's cache."""
 _LARGEST_TABLE = 1 << 25
 """A budget for the predictions that are kept of a model without factors: 128 MB."""
-
-
-def _combine(predictions: Tensor, strategy: str) -> Tensor:
-    """The strategy's number over the first axis, which is the members'."""
-    if strategy == "average":
-        return predictions.mean(0)
-    return predictions.amin(0) if strategy == "least_misery" else predictions.amax(0)
 
 
 class Catalogue:
@@ -117,13 +114,13 @@ class Catalogue:
         """`[m]` first-cut scores of `[k, m]` members for one column each."""
         if self.factors is not None:
             left, right = self.factors
-            return _combine((gather(left, members) * gather(right, cols)).sum(2), strategy)
+            return COMBINE[strategy]((gather(left, members) * gather(right, cols)).sum(2), 0)
         predictions = predict_entries(self.model, members.flatten(), cols.repeat(len(members)))
-        return _combine(predictions.float().mul_(self.sign).view(members.shape), strategy)
+        return COMBINE[strategy](predictions.float().mul_(self.sign).view(members.shape), 0)
 
     def scores_of(self, center: Tensor, strategy: str) -> Tensor:
         """`[m]` first-cut scores from `[m, k]` predictions that were made elsewhere."""
-        return _combine(self.sign * center.T.float(), strategy)
+        return COMBINE[strategy](self.sign * center.T.float(), 0)
 
 
 class Shelf:
@@ -156,11 +153,11 @@ class Shelf:
             left = gather(catalogue.factors[0], members)
             if strategy == "average":
                 return left.mean(0) @ self.right
-            return _combine(left @ self.right, strategy)
+            return COMBINE[strategy](left @ self.right, 0)
         if self.table is not None:
-            return _combine(gather(self.table, members), strategy)
+            return COMBINE[strategy](gather(self.table, members), 0)
         predictions = catalogue.predict(members.flatten(), self.cols)
-        return pad(_combine(predictions.view(*members.shape, -1), strategy), (0, 1))
+        return pad(COMBINE[strategy](predictions.view(*members.shape, -1), 0), (0, 1))
 
     def scores(self, members: Tensor, strategy: str, by_test_weights: bool = True) -> Tensor:
         """`[G, S]` aggregated predictions for `[k, G]` members.
@@ -174,7 +171,9 @@ class Shelf:
         counts = catalogue.counts.index_select(0, rows)
         owner = torch.repeat_interleave(counts)
         shift = catalogue.ends.index_select(0, rows).sub_(counts.cumsum(0))
-        entries = torch.arange(len(owner), device=rows.device).add_(shift.index_select(0, owner))
+        entries = torch.arange(owner.shape[0], device=rows.device).add_(
+            shift.index_select(0, owner)
+        )
         places = self.place.index_select(0, catalogue.trained.index_select(0, entries))
         if n_groups > 1:
             row_starts = torch.arange(n_groups, device=rows.device) * scores.shape[1]
@@ -191,13 +190,9 @@ class Shelf:
         members: Tensor,
         strategy: str,
         depth: int,
-        amend: Callable[[Tensor, slice], object] | None = None,
+        amend: Amend | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """`[G, depth]` best columns for `[k, G]` members, and flags of those that are real.
-
-        Args:
-            amend: Changes the `scores` of a slice of the groups, in place.
-        """
+        """`[G, depth]` best columns for `[k, G]` members, and flags of those that are real."""
         size, count = members.shape
         step = 1 if count == 1 else self.batch(size)
         found = []

@@ -1,5 +1,7 @@
 """What a ranking was asked for, the items on offer, and the one way to put those in order."""
 
+from collections.abc import Sequence
+from operator import methodcaller
 from typing import NamedTuple
 
 import torch
@@ -26,11 +28,6 @@ class Request(NamedTuple):
     by_chance: bool = False
     candidates: tuple[int, ...] | None = None
     excluded: tuple[int, ...] = ()
-
-    def no_numbers(self, none: Tensor) -> Numbers:
-        """Those of no item at all, from an empty float64 tensor."""
-        numbers = {"center": none, "lower": none, "upper": none, "unbounded": none.bool()}
-        return numbers if self.at_least is None else numbers | {"chance": none}
 
     def allowed(self, n_cols: int, device: torch.device) -> Tensor:
         """The columns that any group may be offered."""
@@ -61,71 +58,94 @@ class OwnLists(NamedTuple):
             barred = barred & ~find_keys(self.candidates, keys)[1]
         return barred if self.excluded is None else barred | find_keys(self.excluded, keys)[1]
 
+    def bar(self, groups: Tensor, cols: Tensor, scores: Tensor, part: slice) -> None:
+        """Strike what is barred off the `scores` of a part of the groups, for some columns."""
+        scores.masked_fill_(self.barred(groups[part], cols), -torch.inf)
+
+    def by_candidates(
+        self, groups: Tensor, places: Tensor | None
+    ) -> list[tuple[Tensor | None, bool]]:
+        """Some places among `[G]` groups, or all, in parts: and whether each has no candidates."""
+        places = torch.arange(len(groups), device=groups.device) if places is None else places
+        listed = self.has_candidates[groups[places]]
+        parts = (places[~listed], True), (places[listed], False)
+        return [(part, has_none) for part, has_none in parts if len(part)]
+
 
 class Offers(NamedTuple):
-    """`[G, N]` items for G groups, flags of those that may be shown, and their numbers.
+    """R items that may be shown to some groups. Of two that tie, the earlier one comes first.
 
-    Each group's come in the order that settles a tie between their bounds.
+    Attributes:
+        group: `[R]` increasing places of the groups.
+        cols: `[R]` the items.
+        numbers: `[R]` each.
+        n_groups: How many groups there are, with offers or without.
     """
 
+    group: Tensor
     cols: Tensor
-    shown: Tensor
     numbers: Numbers
+    n_groups: int
 
     @classmethod
-    def of_flagged(cls, cols: Tensor, shown: Tensor, numbers: Numbers, key: Tensor) -> "Offers":
-        """From the numbers of the shown items alone, and a `key` for those that settles ties."""
+    def none(cls, request: Request, n_groups: int, like: Tensor) -> "Offers":
+        """No item at all, with the numbers that a request asks for, on the device of `like`."""
+        none = like.new_empty(0, dtype=torch.float64)
+        numbers = {"center": none, "lower": none, "upper": none, "unbounded": none.bool()}
+        if request.at_least is not None:
+            numbers["chance"] = none
+        if request.everyone_at_least is not None:
+            numbers["least"] = none
+        return cls(none.long(), none.long(), numbers, n_groups)
 
-        def spread(values: Tensor) -> Tensor:
-            return values.new_zeros(shown.shape).masked_scatter_(shown, values)
+    @classmethod
+    def joined(cls, parts: Sequence["Offers"]) -> "Offers":
+        """All together. A number that only the last part has, as `rated`, is 0 for the others."""
+        group = torch.cat([part.group for part in parts])
+        cols = torch.cat([part.cols for part in parts])
+        numbers = {
+            name: torch.cat([p.numbers.get(name, last.new_zeros(p.cols.shape)) for p in parts])
+            for name, last in parts[-1].numbers.items()
+        }
+        return cls(group, cols, numbers, parts[0].n_groups).take(group.argsort(stable=True))
 
-        order = spread(key).argsort(dim=1, descending=True, stable=True)
-        numbers = {name: spread(values).gather(1, order) for name, values in numbers.items()}
-        return cls(cols.gather(1, order), shown.gather(1, order), numbers)
+    def take(self, index: Tensor) -> "Offers":
+        select = methodcaller("index_select", 0, index)
+        numbers = dict(zip(self.numbers, map(select, self.numbers.values()), strict=True))
+        return Offers(select(self.group), select(self.cols), numbers, self.n_groups)
+
+    def sorted_by(self, *keys: Tensor) -> "Offers":
+        """Each group's with the highest first. The last of the `[R]` keys matters most."""
+        order = keys[0].argsort(descending=True, stable=True)
+        for key in keys[1:]:
+            order = order.take(key.take(order).argsort(descending=True, stable=True))
+        if self.n_groups > 1:
+            order = order.take(self.group.take(order).argsort(stable=True))
+        return self.take(order)
 
     def reaching(self, rating: float | None) -> "Offers":
         """Without those whose bound for the lowest rating, the number `least`, misses a rating."""
         if rating is None:
             return self
         numbers = dict(self.numbers)
-        return Offers(self.cols, self.shown & (numbers.pop("least") >= rating), numbers)
+        reaches = numbers.pop("least") >= rating
+        return self._replace(numbers=numbers).take(reaches.nonzero()[:, 0])
 
     def first(self, count: Tensor | int) -> "Offers":
-        """Only so many of each group's: one number, or `[G, 1]`."""
-        return self._replace(shown=self.shown & (self.shown.cumsum(1) <= count))
-
-    def followed_by(self, more: "Offers") -> "Offers":
-        """Both together. A number that these lack, as `rated`, is zero for them."""
-        numbers = {
-            name: torch.cat([self.numbers.get(name, later.new_zeros(self.cols.shape)), later], 1)
-            for name, later in more.numbers.items()
-        }
-        cols, shown = (torch.cat(pair, 1) for pair in zip(self[:2], more[:2], strict=True))
-        return Offers(cols, shown, numbers)
+        """Only so many of each group's: one number, or one for each of the groups."""
+        group = self.group
+        place = torch.arange(len(group), device=group.device) - torch.searchsorted(group, group)
+        is_early = place < (count if isinstance(count, int) else count[group])
+        return self.take(is_early.nonzero()[:, 0])
 
 
-def best_first(offers: Offers, request: Request) -> tuple[Tensor, Tensor, Numbers]:
-    """Each group's best `top` offers, as `[R]` places of groups, `[R]` items and their numbers.
+def best_first(offers: Offers, by_chance: bool) -> Offers:
+    """Bounded offers first, then higher lower bounds, and then higher chances.
 
-    Bounded ones come first, then higher lower bounds, and then higher chances. A ranking by chance
-    puts that before the others.
+    A ranking by chance puts that before the others.
     """
-    numbers, shown = offers.numbers, offers.shown
-    lowest = torch.finfo(torch.float64).min  # above what is not shown at all
-    keys = [numbers["lower"].masked_fill(numbers["unbounded"], lowest)]
+    numbers = offers.numbers
+    keys = [numbers["lower"].masked_fill(numbers["unbounded"], -torch.inf)]
     if "chance" in numbers:
-        keys.insert(request.by_chance, numbers["chance"])
-    order = None
-    for key in keys:  # the last one matters most
-        key = key.where(shown, -torch.inf)
-        if order is None:
-            order = key.argsort(dim=1, descending=True, stable=True)
-        else:
-            order = order.gather(
-                1, key.gather(1, order).argsort(dim=1, descending=True, stable=True)
-            )
-    assert order is not None
-    order = order[:, : request.top]
-    group, place = shown.gather(1, order).nonzero(as_tuple=True)
-    chosen = order[group, place].add_(group, alpha=shown.shape[1])
-    return group, offers.cols.take(chosen), {name: numbers[name].take(chosen) for name in numbers}
+        keys.insert(by_chance, numbers["chance"])
+    return offers.sorted_by(*keys)

@@ -4,7 +4,9 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.caching import Cache
 from scmc_torch.calibration.audiences import Audience
 from scmc_torch.calibration.held_out import Pooled
@@ -12,9 +14,12 @@ from scmc_torch.calibration.scored_groups import Calibration
 from scmc_torch.completer import evaluating
 from scmc_torch.conformal.flat_search import FlatSearch
 from scmc_torch.data.pattern import Pattern
-from scmc_torch.picks.catalogue import Catalogue, Shelf
+from scmc_torch.picks.catalogue import Amend, Catalogue, Shelf
 from scmc_torch.picks.contenders import Contenders, find_contenders
 from scmc_torch.picks.shortlists import Order, Shortlister
+from scmc_torch.rules import Forecast
+from scmc_torch.rules.laws import Law
+from scmc_torch.weights.forms import ProductWeights
 
 __all__ = ["USUAL_LENGTH", "PickPlan", "Planning", "Shortlist"]
 
@@ -51,6 +56,24 @@ class PickPlan(Calibration):
     depth: int
     order: Order
     length: int
+    shortlister: Shortlister
+
+    def first_slots(
+        self, members: Tensor, width: int, amend: Amend | None = None
+    ) -> tuple[Tensor, Forecast, Law]:
+        """The items in the first `width` slots of the shortlists of `[k, G]` members, in order.
+
+        Returns:
+            `[R]` places of their groups, their forecast, and its law under the order's strategy.
+        """
+        first_cut, real = self.shelf.first_cut(members, self.order.strategy, self.depth, amend)
+        test = self.shelf.catalogue.test
+        if isinstance(test, ProductWeights) and not test.same_rows:
+            real &= (gather(test.row, members) > 0).all(0)[:, None]
+        lists = self.shortlister(self.order, members, first_cut, real)
+        group, slot = lists.open[:, : min(width, self.length)].nonzero(as_tuple=True)
+        listed = lists.order[group, slot].add_(group, alpha=first_cut.shape[1])
+        return group, lists.forecast.take(listed), lists.law.take(listed)
 
 
 def _rung(length: int) -> int:
@@ -158,5 +181,6 @@ class Planning:
         forecast = self.held_out.forecast(kept.rows, kept.cols)
         plan = PickPlan(FlatSearch(audience, kept, reserve), forecast, kept.values)
         plan.shelf = Shelf(self.catalogue, found.columns)
+        plan.shortlister = self.shortlister
         plan.depth, plan.order, plan.length = found.depth, order, length
         return plan

@@ -1,109 +1,206 @@
 """The best items for groups of one size, with their bounds and what those rest on."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from scmc_torch._internal.buffers import gather, without_autograd
+from scmc_torch._internal.buffers import without_autograd
 from scmc_torch._internal.devices import block_size
-from scmc_torch.calibration.bounds import bound, chances, supported_interval
-from scmc_torch.calibration.registry import QueryKind, Registry
+from scmc_torch.calibration.bounds import Answer, Bounder, Question, bound, chances
+from scmc_torch.calibration.registry import Registry
 from scmc_torch.completer import evaluating
 from scmc_torch.conformal.metadata import Basis
+from scmc_torch.data.pattern import find_keys
 from scmc_torch.picks.catalogue import CELLS, Shelf
-from scmc_torch.picks.offers import Numbers, Offers, OwnLists, Request, best_first
-from scmc_torch.picks.plans import PickPlan, Shortlist
+from scmc_torch.picks.offers import Offers, OwnLists, Request, best_first
+from scmc_torch.picks.plans import Shortlist
 from scmc_torch.picks.shortlists import Order, batch_size, depth_for
 from scmc_torch.rules import Forecast
-from scmc_torch.rules.aggregate import Aggregate, aggregate
-from scmc_torch.rules.laws import Law
-from scmc_torch.weights.forms import ProductWeights
+from scmc_torch.rules.laws import COMBINE, Law
 
-__all__ = ["Ranked", "Ranker", "askable", "first_slots", "plan_for"]
+__all__ = ["Ranked", "Ranker"]
 
 FurtherOffers = Callable[[Tensor, Tensor], Offers]
 """From `[k, G]` members, and `[G, N]` columns that they may be offered or else −1, to offers."""
 
 
 class Ranked(NamedTuple):
-    """R picks of several groups, each group's best first.
+    """The picks of several groups, by their positions in the caller's list, and their basis."""
 
-    Attributes:
-        group: `[R]` the group of each pick.
-        cols: `[R]` the items.
-        numbers: `[R]` each.
-        basis: What the bounds rest on.
-        n_groups: How many groups were ranked, with picks or without.
-    """
-
-    group: Tensor
-    cols: Tensor
-    numbers: Numbers
+    picks: Offers
     basis: Basis
-    n_groups: int = 0
+
+    @classmethod
+    def joined(cls, parts: Iterable["Ranked"]) -> "Ranked":
+        """One or more parts as one, in the order of their groups."""
+        picks, bases = zip(*parts, strict=True)
+        return cls(Offers.joined(picks), reduce(Basis.joined, set(bases)))
 
 
-def askable(registry: Registry, members: Tensor, cols: Tensor) -> Tensor:
-    """`[G, N]` flags for `[k, G]` members and `[G, N]` columns: unrated, and within `w*`."""
-    grid = members[..., None].expand(-1, -1, cols.shape[1])
-    closed, test = registry.pattern.contains(grid, cols), registry.held_out.design.test
-    return ~(closed if test.all_positive else closed | (test(grid, cols) == 0)).any(0)
+def _shortlist(registry: Registry, request: Request, size: int) -> Shortlist:
+    axis = registry.axes[1, None]
+    strategy = "least_misery" if size == 1 or request.by_chance else request.strategy
+    above = floor = None
+    if request.by_chance and request.at_least is not None:
+        above = axis.cut_point(request.at_least)
+    if request.everyone_at_least is not None and registry.has_distribution:
+        miss = request.alpha / (1 if request.one_sided else 2)
+        if request.everyone_at_least > axis.low:
+            floor = axis.cut_point(request.everyone_at_least), math.log((1 - miss) / miss)
+    order = Order(strategy, above, floor, request.excluded)
+    return Shortlist(order, request.top, request.alpha, request.candidates)
 
 
-def plan_for(
-    registry: Registry, route: str, size: int, wanted: Shortlist
-) -> tuple[PickPlan | None, str]:
-    """The plan for a route's picks, if they can be calibrated, and the route that they take."""
-    if route == "known":
-        if (plan := registry.calibrations[QueryKind("known", size, "pick", wanted)]) is not None:
-            return plan, route
-        route = registry.stand_in_route
-    return registry.calibrations[QueryKind("strangers", size, "pick", wanted)], route
-
-
-def first_slots(
-    registry: Registry,
-    plan: PickPlan,
-    members: Tensor,
-    width: int,
-    amend: Callable[[Tensor, slice], object] | None = None,
-) -> tuple[Forecast, Law, Tensor]:
-    """The first `width` slots of G shortlists: their forecast, law and `[G, width]` flags."""
-    first_cut, real = plan.shelf.first_cut(members, plan.order.strategy, plan.depth, amend)
-    test = registry.held_out.design.test
-    if isinstance(test, ProductWeights) and not test.same_rows:
-        real &= (gather(test.row, members) > 0).all(0)[:, None]
-    lists = registry.plannings[False].shortlister(plan.order, members, first_cut, real)
-    listed = lists.order[:, :width]
-    if members.shape[1] > 1:
-        starts = torch.arange(0, first_cut.numel(), first_cut.shape[1], device=listed.device)
-        listed = listed + starts[:, None]
-    listed = listed.reshape(-1)
-    return lists.forecast.take(listed), lists.law.take(listed), lists.open[:, :width]
-
-
-class Ranker:
-    """Answers one request.
+class Picker:
+    """Makes the offers of one request, to groups of one size that take one route.
 
     Args:
+        as_picks: False for groups with candidates of their own, which no shortlist can serve.
+
+    Attributes:
+        plan: The calibration of their shortlists. With none, every item is bounded as a random one.
+        questions: By strategy: the request's, and the one that `everyone_at_least` needs.
+    """
+
+    def __init__(
+        self, registry: Registry, request: Request, route: str, size: int, as_picks: bool
+    ) -> None:
+        self.registry = registry
+        self.request = request
+        strategies = [request.strategy, *["least_misery"] * (request.everyone_at_least is not None)]
+        self.questions = {
+            strategy: Question(request.alpha, request.snap, strategy, request.one_sided, True)
+            for strategy in strategies
+        }
+        self.plan = None
+        if as_picks:
+            self.plan, route = registry.plan(route, size, _shortlist(registry, request, size))
+        if self.plan is not None:
+            self.basis = Basis(frozenset([route]), self.plan.effective_size, self.plan.length)
+            self.bounders = {
+                strategy: Bounder(registry, route, size, question, self.plan)
+                for strategy, question in self.questions.items()
+            }
+        elif registry.held_out.pooled is None:
+            self.basis = Basis(frozenset([route, "no pool"]))
+        elif as_picks:
+            self.basis = Basis(frozenset([route, "too few"]))
+        else:
+            self.basis = registry.bases[route, size, False].via("own candidates")
+
+    def ranked(
+        self, members: Tensor, groups: Tensor, own: OwnLists | None, further: FurtherOffers | None
+    ) -> Ranked:
+        """The picks for `[k, G]` members, who are at `[G]` positions in the caller's list."""
+        request, plan, basis = self.request, self.plan, self.basis
+        count, least = groups.shape[0], request.everyone_at_least
+        if plan is None:
+            cols = self._allowed(groups, own)
+            askable = self.registry.askable(members.unsqueeze(2), cols.clamp(min=0)).all(0)
+            offers = self._as_random_items(members, cols, askable & (cols >= 0))
+        else:
+            if own is not None and own.excluded is not None:
+                basis = basis.via("own exclusions")
+            bar = None if own is None else partial(own.bar, groups, plan.shelf.cols)
+            width = request.top if least is None else plan.length
+            group, forecast, law = plan.first_slots(members, width, bar)
+            offers = self._offers(group, count, forecast, law)
+            if least is not None:
+                offers = offers.reaching(least).first(request.top)
+            elif group.shape[0] < count * request.top:
+                others = self._other_items(members, groups, own, offers)
+                basis = basis.via("beyond") if len(others.cols) else basis
+                offers = Offers.joined([offers, others])
+        if further is not None:
+            more = further(members, self._allowed(groups, own))
+            offers = Offers.joined([offers, more.reaching(least)])
+        picks = best_first(offers, request.by_chance)
+        if plan is None or further is not None:
+            picks = picks.first(request.top)
+        return Ranked(Offers(groups.take(picks.group), *picks[1:]), basis)
+
+    def _allowed(self, groups: Tensor, own: OwnLists | None) -> Tensor:
+        """`[G, N]` columns, with −1 for those that a group's own lists bar."""
+        cols = self.request.allowed(self.registry.pattern.n_cols, groups.device)
+        cols = cols.expand(len(groups), -1)
+        return cols if own is None else cols.masked_fill(own.barred(groups, cols), -1)
+
+    def _offers(self, group: Tensor, count: int, forecast: Forecast, law: Law | None) -> Offers:
+        """Offers to `[m]` of `count` groups: from shortlists with this `law`, or else at random."""
+        registry, request = self.registry, self.request
+        if not group.shape[0]:
+            return Offers.none(request, count, group)
+        answers: dict[str, Answer] = {}
+        for strategy, question in self.questions.items():
+            if self.plan is None or law is None:
+                answers[strategy] = bound(registry, question, forecast)[0]
+            else:
+                its_law = law if strategy == self.plan.order.strategy else None
+                answers[strategy] = self.bounders[strategy](forecast, its_law)
+        threshold, lower, upper = answers[request.strategy]
+        center = COMBINE[request.strategy](forecast.center, 1)
+        numbers = {"center": center, "lower": lower, "upper": upper}
+        numbers["unbounded"] = threshold.isposinf()
+        if request.at_least is not None:
+            numbers["chance"] = chances(registry, forecast, "least_misery", request.at_least)
+        if request.everyone_at_least is not None:
+            threshold, lower, _ = answers["least_misery"]
+            numbers["least"] = lower.masked_fill(threshold.isposinf(), torch.nan)
+        return Offers(group, forecast.cols, numbers, count)
+
+    def _as_random_items(self, members: Tensor, cols: Tensor, shown: Tensor) -> Offers:
+        """The flagged of `[G, N]` items, with the bounds that they would get if drawn at random."""
+        registry, request = self.registry, self.request
+        group = shown.nonzero()[:, 0]
+        if not len(group):
+            return Offers.none(request, len(cols), group).reaching(request.everyone_at_least)
+        forecast = registry.forecaster.forecast(members.T[group], cols[shown], asked=len(group))
+        key = registry.rule.law(forecast, request.strategy).prospect(registry.axes[1, None].low)
+        offers = self._offers(group, len(cols), forecast, None)
+        return offers.sorted_by(key).reaching(request.everyone_at_least)
+
+    def _other_items(
+        self, members: Tensor, groups: Tensor, own: OwnLists | None, picks: Offers
+    ) -> Offers:
+        """For groups whose shortlist is too short: enough of their best other items to fill it."""
+        registry, request = self.registry, self.request
+        n_cols = registry.pattern.n_cols
+        room = request.top - picks.group.bincount(minlength=len(groups))
+        short = room.nonzero()[:, 0]
+        shelf = Shelf(registry.plannings[False].catalogue, request.allowed(n_cols, members.device))
+
+        def strike_off(scores: Tensor, part: slice) -> None:
+            at = short[part]
+            closed = ~registry.askable(members[:, at, None], shelf.cols).all(0)
+            if own is not None:
+                closed |= own.barred(groups[at], shelf.cols)
+            line, is_here = find_keys(at, picks.group)
+            closed[line[is_here], shelf.place[picks.cols[is_here]]] = True
+            scores.masked_fill_(closed, -torch.inf)
+
+        depth = depth_for(request.top)
+        found, real = shelf.first_cut(members[:, short], request.strategy, depth, strike_off)
+        cols = found.new_zeros(len(groups), found.shape[1]).index_copy_(0, short, found)
+        shown = real.new_zeros(cols.shape).index_copy_(0, short, real)
+        return self._as_random_items(members, cols, shown).first(room)
+
+
+class Ranker(NamedTuple):
+    """Answers one request.
+
+    Attributes:
         own: The groups' own exclusions and candidates, if any have some.
         further: Makes offers beyond the items that no member has rated.
     """
 
-    def __init__(
-        self,
-        registry: Registry,
-        request: Request,
-        own: OwnLists | None = None,
-        further: FurtherOffers | None = None,
-    ) -> None:
-        self.registry = registry
-        self.request = request
-        self.own = own
-        self.further = further
+    registry: Registry
+    request: Request
+    own: OwnLists | None = None
+    further: FurtherOffers | None = None
 
     def rank(self, members: Tensor, groups: Tensor | None = None) -> Iterator[Ranked]:
         """The picks for `[k, G]` members, a few groups at a time.
@@ -111,182 +208,26 @@ class Ranker:
         Args:
             groups: `[G]` their positions in the caller's list; their own places by default.
         """
-        registry, size = self.registry, members.shape[0]
-        groups = torch.arange(members.shape[1], device=members.device) if groups is None else groups
-        for route, places, as_picks in self._kinds(members, groups):
-            plan = None
-            if as_picks:
-                plan, route = plan_for(registry, route, size, self._shortlist(size))
-            basis = self._basis(plan, route, size, as_picks)
-            chosen, some = (
-                (groups, members) if places is None else (groups[places], members[:, places])
-            )
-            count = step = chosen.shape[0]
-            if count > 1:
-                step = max(
-                    1, block_size(CELLS // 8, some.device) // (size * registry.pattern.n_cols)
+        registry, request, own, further = self
+        (size, count), device = members.shape, members.device
+        groups = torch.arange(count, device=device) if groups is None else groups
+        for route, places in registry.by_route(members):
+            kinds = [(places, True)] if own is None else own.by_candidates(groups, places)
+            for part, as_picks in kinds:
+                picker = registry.derived[Picker, request, route, size, as_picks]
+                some, chosen = (
+                    (members, groups) if part is None else (members[:, part], groups[part])
                 )
-                if plan is not None and self.further is None:
-                    step = batch_size(size, plan.depth, some.device)
-            for start in range(0, count, step):
-                part = slice(start, start + step)
-                batch = (some, chosen) if count <= step else (some[:, part], chosen[part])
-                with evaluating(), without_autograd(members):
-                    offers, went_beyond = self._offers(*batch, plan, route)
-                    place, cols, numbers = best_first(offers, self.request)
-                    group = batch[1].index_select(0, place)
-                own_basis = basis.via("beyond") if went_beyond else basis
-                yield Ranked(group, cols, numbers, own_basis, batch[1].shape[0])
+                batches: Iterable[tuple[Tensor, Tensor]] = [(some, chosen)]
+                if count > 1:
+                    step = self._batch_size(picker, size, device)
+                    batches = zip(some.split(step, 1), chosen.split(step), strict=True)
+                for batch in batches:
+                    with evaluating(), without_autograd(members):
+                        ranked = picker.ranked(*batch, own, further)
+                    yield ranked
 
-    def _kinds(self, members: Tensor, groups: Tensor) -> list[tuple[str, Tensor | None, bool]]:
-        """Parts of the groups: their route, their places, and whether shortlists can serve them."""
-        routes = self.registry.by_route(members)
-        if self.own is None:
-            return [(route, places, True) for route, places in routes]
-        kinds: list[tuple[str, Tensor | None, bool]] = []
-        for route, places in routes:
-            places = torch.arange(len(groups), device=groups.device) if places is None else places
-            listed = self.own.has_candidates[groups[places]]
-            parts = (places[~listed], True), (places[listed], False)
-            kinds += [(route, part, as_picks) for part, as_picks in parts if len(part)]
-        return kinds
-
-    def _shortlist(self, size: int) -> Shortlist:
-        request, axis = self.request, self.registry.axes[1, None]
-        strategy = "least_misery" if size == 1 or request.by_chance else request.strategy
-        above = floor = None
-        if request.by_chance and request.at_least is not None:
-            above = axis.cut_point(request.at_least)
-        if request.everyone_at_least is not None and self.registry.has_distribution:
-            miss = request.alpha / (1 if request.one_sided else 2)
-            if request.everyone_at_least > axis.low:
-                floor = axis.cut_point(request.everyone_at_least), math.log((1 - miss) / miss)
-        order = Order(strategy, above, floor, request.excluded)
-        return Shortlist(order, request.top, request.alpha, request.candidates)
-
-    def _basis(self, plan: PickPlan | None, route: str, size: int, as_picks: bool) -> Basis:
-        if plan is not None:
-            basis = Basis(frozenset([route]), plan.effective_size, plan.length)
-            excludes = self.own is not None and self.own.excluded is not None
-            return basis.via("own exclusions") if excludes else basis
-        if self.registry.held_out.pooled is None:
-            return Basis(frozenset([route, "no pool"]))
-        if as_picks:
-            return Basis(frozenset([route, "too few"]))
-        return self.registry.bases[route, size, False].via("own candidates")
-
-    def _offers(
-        self, members: Tensor, groups: Tensor, plan: PickPlan | None, route: str
-    ) -> tuple[Offers, bool]:
-        """The offers, and whether any had to be found beyond a shortlist."""
-        request, went_beyond = self.request, False
-        if plan is None:
-            cols = self._allowed(groups)
-            shown = (cols >= 0) & askable(self.registry, members, cols.clamp(min=0))
-            offers = self._as_random_items(members, cols, shown)
-        else:
-            offers = self._as_picks(members, groups, plan, route)
-            is_full = offers.shown.shape[1] >= request.top and offers.shown[:, -1].all()
-            if request.everyone_at_least is None and not is_full:
-                others = self._other_items(members, groups, offers)
-                offers, went_beyond = offers.followed_by(others), bool(others.shown.any())
-        if self.further is not None:
-            more = self.further(members, self._allowed(groups))
-            offers = offers.followed_by(more.reaching(request.everyone_at_least))
-        return offers, went_beyond
-
-    def _allowed(self, groups: Tensor) -> Tensor:
-        """`[G, N]` columns, with −1 for those that a group's own lists bar."""
-        cols = self.request.allowed(self.registry.pattern.n_cols, groups.device)
-        cols = cols.expand(len(groups), -1)
-        return cols if self.own is None else cols.masked_fill(self.own.barred(groups, cols), -1)
-
-    def _numbers(
-        self,
-        forecast: Forecast,
-        interval: Callable[[Aggregate], tuple[Tensor, Tensor, Tensor, Tensor]],
-    ) -> Numbers:
-        """Those of m queries, given how to get a scorer's centers, thresholds and bounds."""
-        request, rule = self.request, self.registry.rule
-        scorer = Aggregate(rule, request.strategy, request.one_sided)
-        center, threshold, lower, upper = interval(scorer)
-        numbers = {"center": center, "lower": lower, "upper": upper}
-        numbers["unbounded"] = threshold.isposinf()
-        if request.at_least is not None:
-            numbers["chance"] = chances(self.registry, forecast, "least_misery", request.at_least)
-        if request.everyone_at_least is not None:
-            if request.strategy != "least_misery":
-                _, threshold, lower, _ = interval(
-                    Aggregate(rule, "least_misery", request.one_sided)
-                )
-            numbers["least"] = lower.masked_fill(threshold.isposinf(), torch.nan)
-        return numbers
-
-    def _as_picks(self, members: Tensor, groups: Tensor, plan: PickPlan, route: str) -> Offers:
-        """The first `top` of each shortlist, with bounds that are calibrated on shortlists."""
-        registry, request, own = self.registry, self.request, self.own
-
-        def bar(scores: Tensor, part: slice) -> None:
-            assert own is not None
-            scores.masked_fill_(own.barred(groups[part], plan.shelf.cols), -torch.inf)
-
-        filtered = request.everyone_at_least is not None
-        width = plan.length if filtered else min(request.top, plan.length)
-        forecast, law, shown = first_slots(registry, plan, members, width, own and bar)
-
-        def interval(scorer: Aggregate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-            is_ordered_by = scorer.strategy == plan.order.strategy
-            its_law = law if is_ordered_by else registry.rule.law(forecast, scorer.strategy)
-            return supported_interval(
-                registry, route, plan, scorer, forecast, its_law, request.alpha, request.snap
-            )
-
-        numbers = self._numbers(forecast, interval)
-        for name in numbers:
-            numbers[name] = numbers[name].view(shown.shape)
-        offers = Offers(forecast.cols.view(shown.shape), shown, numbers)
-        return offers.reaching(request.everyone_at_least).first(request.top) if filtered else offers
-
-    def _as_random_items(self, members: Tensor, cols: Tensor, shown: Tensor) -> Offers:
-        """The flagged items, with the bounds that they would get if they were drawn at random."""
-        registry, request = self.registry, self.request
-        rows = members.T[shown.nonzero()[:, 0]]
-        if not len(rows):
-            none = cols.new_empty(0, dtype=torch.float64)
-            return Offers.of_flagged(cols, shown, request.no_numbers(none), none)
-        forecast = registry.forecaster.forecast(rows, cols[shown], asked=len(rows))
-
-        def interval(scorer: Aggregate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-            answer = bound(registry, scorer, forecast, request.alpha, request.snap, True)[0]
-            return aggregate(forecast.center, scorer.strategy), *answer[:3]
-
-        numbers = self._numbers(forecast, interval)
-        law = registry.rule.law(forecast, request.strategy)
-        key = law.prospect(registry.axes[1, None].low)
-        offers = Offers.of_flagged(cols, shown, numbers, key)
-        return offers.reaching(request.everyone_at_least)
-
-    def _other_items(self, members: Tensor, groups: Tensor, picks: Offers) -> Offers:
-        """For groups whose shortlist is too short: enough of their best other items to fill it."""
-        registry, request = self.registry, self.request
-        room = request.top - picks.shown.sum(1)
-        short = room.nonzero()[:, 0]
-        shelf = Shelf(
-            registry.plannings[False].catalogue,
-            request.allowed(registry.pattern.n_cols, members.device),
-        )
-
-        def strike_off(scores: Tensor, part: slice) -> None:
-            at = short[part]
-            closed = ~askable(registry, members[:, at], shelf.cols.expand(len(at), -1))
-            if self.own is not None:
-                closed |= self.own.barred(groups[at], shelf.cols)
-            group, slot = picks.shown[at].nonzero(as_tuple=True)
-            closed[group, shelf.place[picks.cols[at][group, slot]]] = True
-            scores.masked_fill_(closed, -torch.inf)
-
-        depth = depth_for(request.top)
-        found, real = shelf.first_cut(members[:, short], request.strategy, depth, strike_off)
-        cols = found.new_zeros(len(groups), found.shape[1]).index_copy_(0, short, found)
-        shown = real.new_zeros(cols.shape).index_copy_(0, short, real)
-        return self._as_random_items(members, cols, shown).first(room[:, None])
+    def _batch_size(self, picker: Picker, size: int, device: torch.device) -> int:
+        if picker.plan is not None and self.further is None:
+            return batch_size(size, picker.plan.depth, device)
+        return max(1, block_size(CELLS // 8, device) // (size * self.registry.pattern.n_cols))

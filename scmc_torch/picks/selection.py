@@ -12,7 +12,6 @@ from scmc_torch.calibration.scored_groups import LAW_ENTRIES, Calibration
 from scmc_torch.completer import evaluating
 from scmc_torch.picks.catalogue import Shelf
 from scmc_torch.picks.plans import Shortlist
-from scmc_torch.picks.ranking import askable, first_slots, plan_for
 from scmc_torch.picks.screens import Screen
 from scmc_torch.picks.shortlists import Order, batch_size
 from scmc_torch.picks.step_up import Tally
@@ -189,9 +188,8 @@ class Selector:
             n_passed += len(passed)
             n_unseen += int((scores >= screened_at).count_nonzero()) - len(passed)
             for cells in passed.split(block_size(8 * LAW_ENTRIES, passed.device) // size):
-                cells = cells[
-                    askable(registry, some[:, cells[:, 0]], shelf.cols[cells[:, 1:]])[:, 0]
-                ]
+                is_open = registry.askable(some[:, cells[:, 0]], shelf.cols[cells[:, 1]]).all(0)
+                cells = cells[is_open]
                 group, place = cells.unbind(1)
                 n_open += len(cells)
                 if len(cells):
@@ -207,16 +205,14 @@ class Selector:
         registry, size = self.registry, len(members)
         strategy = self.strategy if size > 1 else "least_misery"
         order = Order(strategy, self._goal(size).point, low_is_good=self.low_is_good)
-        plan, route = plan_for(registry, route, size, Shortlist(order, limit, None))
+        plan, route = registry.plan(route, size, Shortlist(order, limit, None))
         self.routes.add(route if plan is not None else "too few")
         if plan is None:
             return
         step = batch_size(size, plan.depth, members.device)
         for some, their_groups in zip(members.split(step, 1), groups.split(step), strict=True):
             with evaluating(registry.forecaster.model):
-                forecast, law, shown = first_slots(registry, plan, some, plan.length)
-            slots = shown.flatten().nonzero()[:, 0]
-            self.n_queries += len(slots)
-            queries = their_groups[slots // shown.shape[1]]
-            self._weigh(route, plan, forecast.take(slots), queries, law.take(slots))
+                group, forecast, law = plan.first_slots(some, plan.length)
+            self.n_queries += len(group)
+            self._weigh(route, plan, forecast, their_groups[group], law)
             yield len(their_groups)

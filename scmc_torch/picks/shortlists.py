@@ -12,7 +12,7 @@ from scmc_torch.data.pattern import Pattern
 from scmc_torch.picks.catalogue import Shelf
 from scmc_torch.rules import Forecast
 from scmc_torch.rules.goals import MIRRORED
-from scmc_torch.rules.laws import Law, aggregate
+from scmc_torch.rules.laws import COMBINE, Law
 from scmc_torch.splits.pool import Cut
 
 __all__ = ["Order", "Shortlister", "Shortlists", "batch_size", "depth_for"]
@@ -111,9 +111,8 @@ class Shortlister:
             least = law if order.strategy == "least_misery" else rule.law(forecast, "least_misery")
             is_open &= least.log_odds_above(value).view(cols.shape) >= log_odds
         if order.chance_above is None:
-            key = law.prospect(
-                self.bottom, aggregate(forecast.center, order.strategy).view(cols.shape), real
-            )
+            center = COMBINE[order.strategy](forecast.center, 1)
+            key = law.prospect(self.bottom, center.view(cols.shape), real)
         else:
             key = law.log_odds_above(order.chance_above).mul_(-1 if order.low_is_good else 1)
         key = key.view(cols.shape).where(is_open, -torch.inf)

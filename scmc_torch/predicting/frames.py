@@ -1,6 +1,6 @@
 """Rankings as frames, by the caller's own ids, with a note that says what they promise."""
 
-from functools import partial, reduce
+from functools import lru_cache, partial
 from html import escape
 from typing import Any
 
@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 import torch
 
-from scmc_torch._internal.frames import quick_frame
 from scmc_torch.calibration.registry import Registry
+from scmc_torch.conformal.guarantee import Guarantee
 from scmc_torch.conformal.metadata import Basis
-from scmc_torch.picks.offers import Request
+from scmc_torch.picks.offers import Offers, Request
 from scmc_torch.picks.ranking import Ranked
 
-__all__ = ["NO_GUARANTEE", "ranking_frame", "with_note"]
+try:
+    from pandas.api.internals import create_dataframe_from_blocks
+except ImportError:  # before pandas 3
+    create_dataframe_from_blocks = None
+
+__all__ = ["NO_GUARANTEE", "quick_frame", "ranking_frame", "with_note"]
 
 NO_GUARANTEE = (
     "The guarantee is for random groups and items. It does not cover items picked for being on "
@@ -34,7 +39,10 @@ _SEE_CHANCE = " To see it, give at_least (--at-least)."
 _CHANCE = "The chance is measured, not guaranteed."
 
 
-def _note(registry: Registry, basis: Basis, request: Request, at_the_bottom: bool) -> str:
+def _attrs(
+    registry: Registry, request: Request, basis: Basis, at_the_bottom: bool, partly_rated: bool
+) -> tuple[dict[str, Any], Guarantee]:
+    """What a ranking's `attrs` say in words, and its guarantee."""
     terms, words = registry.promises[request.alpha, basis]
     sentences = [words]
     if terms.status == "none" and not (registry.about.flaws or registry.about.leaked):
@@ -46,7 +54,13 @@ def _note(registry: Registry, basis: Basis, request: Request, at_the_bottom: boo
     if at_the_bottom:
         bottom = _AT_THE_BOTTOM.format(registry.axes[1, None].low)
         sentences.append(bottom + _SEE_CHANCE * (request.at_least is None))
-    return " ".join(sentences + [_CHANCE] * (request.at_least is not None))
+    if request.at_least is not None:
+        sentences.append(_CHANCE)
+    if partly_rated:
+        sentences.append(_RATED)
+        terms = registry.promises[request.alpha, basis.via("partly rated")][0]
+    attrs = {"strategy": request.strategy, "alpha": request.alpha, "note": " ".join(sentences)}
+    return attrs if request.at_least is None else attrs | {"at_least": request.at_least}, terms
 
 
 def _html_with_note(frame: pd.DataFrame) -> str | None:
@@ -54,19 +68,11 @@ def _html_with_note(frame: pd.DataFrame) -> str | None:
     return table and f"{table}<p><small>{escape(frame.attrs.get('note', ''))}</small></p>"
 
 
-def _joined(parts: list[Ranked], request: Request, include_rated: bool) -> Ranked:
-    """All the parts as one, on the CPU and in the order of their groups."""
-    if not parts:
-        none = torch.empty(0, dtype=torch.float64, device="cpu")
-        numbers = request.no_numbers(none) | ({"rated": none.long()} if include_rated else {})
-        return Ranked(none.long(), none.long(), numbers, Basis(frozenset(["strangers"])))
-    group, order = torch.cat([part.group.cpu() for part in parts]).sort(stable=True)
-    cols = torch.cat([part.cols.cpu() for part in parts])[order]
-    numbers = {
-        name: torch.cat([part.numbers[name].cpu() for part in parts])[order]
-        for name in parts[0].numbers
-    }
-    return Ranked(group, cols, numbers, reduce(Basis.joined, {part.basis for part in parts}))
+def _nothing(request: Request, include_rated: bool) -> Ranked:
+    """The picks of no group at all."""
+    none = Offers.none(request, 0, torch.empty(0, device="cpu")).reaching(request.everyone_at_least)
+    none.numbers.update({"rated": none.cols} if include_rated else {})
+    return Ranked(none, Basis(frozenset(["strangers"])))
 
 
 def ranking_frame(
@@ -78,25 +84,38 @@ def ranking_frame(
     include_rated: bool,
 ) -> pd.DataFrame:
     """One frame of all the picks, with the guarantee in its `attrs`."""
-    picks = parts[0] if len(parts) == 1 else _joined(parts, request, include_rated)
-    ids, cols = registry.about.col_ids, picks.cols.cpu()
-    columns = {"group": picks.group.cpu().numpy()} if with_groups else {}
-    columns[ids.role] = ids.take(cols)
+    parts = parts or [_nothing(request, include_rated)]
+    picks, basis = parts[0] if len(parts) == 1 else Ranked.joined(parts)
+    ids = registry.about.col_ids
+    columns = {"group": picks.group.numpy(force=True)} if with_groups else {}
+    columns[ids.role] = ids.take(picks.cols)
     if titles is not None and ids.role == "item":
-        columns["title"] = titles[cols.numpy()]
+        columns["title"] = titles[picks.cols.numpy(force=True)]
     for name, tensor in picks.numbers.items():
         columns[name] = tensor.numpy(force=True)
 
-    basis = picks.basis
     is_bottom = (columns["lower"] <= registry.axes[1, None].low) > columns["unbounded"]
-    note = _note(registry, basis, request, bool(is_bottom.any()))
-    if include_rated and columns["rated"].any():
-        note, basis = f"{note} {_RATED}", basis.via("partly rated")
-    attrs = {"strategy": request.strategy, "alpha": request.alpha, "note": note}
-    attrs["guarantee"] = registry.promises[request.alpha, basis][0].to_dict()
-    if request.at_least is not None:
-        attrs["at_least"] = request.at_least
-    return with_note(quick_frame(columns), attrs)
+    at_the_bottom = np.count_nonzero(is_bottom) > 0
+    partly_rated = include_rated and np.count_nonzero(columns["rated"]) > 0
+    attrs, terms = registry.derived[_attrs, request, basis, at_the_bottom, partly_rated]
+    return with_note(quick_frame(columns), attrs | {"guarantee": terms.to_dict()})
+
+
+@lru_cache
+def _labels(names: tuple[str, ...], length: int) -> tuple[pd.Index, pd.Index]:
+    return pd.RangeIndex(length), pd.Index(names)
+
+
+def quick_frame(columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    """`pd.DataFrame(columns, copy=False)`, which would take a sixth of a ranking's time."""
+    blocks = []
+    for place, array in enumerate(columns.values()):
+        # How to hold text and dates is for pandas to choose.
+        if create_dataframe_from_blocks is None or array.dtype.kind not in "biuf":
+            return pd.DataFrame(columns, copy=False)
+        blocks.append((array[None], slice(place, place + 1)))
+    index, header = _labels(tuple(columns), len(array))
+    return create_dataframe_from_blocks(blocks, index.view(), header.view())
 
 
 def with_note(frame: pd.DataFrame, attrs: dict[Any, Any]) -> pd.DataFrame:

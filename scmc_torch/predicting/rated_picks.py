@@ -24,7 +24,8 @@ def rated_offers(layer: ConformalLayer, request: Request, members: Tensor, cols:
     within = layer.weighting.design.test(grid, there) > 0
     # What the test weights leave out altogether stays out, even if everyone has rated it.
     shown = (cols >= 0) & rated.any(0) & (within | rated).all(0) & within.any(0)
-    own = OwnRatings.of(layer, Groups(members.T[shown.nonzero()[:, 0]], cols[shown]))
+    group, offered = shown.nonzero()[:, 0], cols[shown]
+    own = OwnRatings.of(layer, Groups(members.T[group], offered))
 
     def region_for(strategy: str) -> Region:
         options: dict[str, Any] = {
@@ -44,4 +45,4 @@ def rated_offers(layer: ConformalLayer, request: Request, members: Tensor, cols:
     if request.everyone_at_least is not None:
         least = region if request.strategy == "least_misery" else region_for("least_misery")
         numbers["least"] = least.lower.masked_fill(least.unbounded, float("nan"))
-    return Offers.of_flagged(cols, shown, numbers, region.center)
+    return Offers(group, offered, numbers, len(cols)).sorted_by(region.center)

@@ -86,7 +86,7 @@ class Recommender(NamedTuple):
             by_size(layer, rows[None], None)  # which names the fault
         members = rows.unsqueeze(1).to(layer.values.device)
         parts = list(self._ranker(None).rank(members))
-        if not parts[0].cols.shape[0]:
+        if not parts[0].picks.cols.shape[0]:
             warn(f"nothing to recommend: {self._why_nothing(members)}")
         return ranking_frame(registry, parts, request, titles, False, include_rated)
 
@@ -112,9 +112,9 @@ class Recommender(NamedTuple):
         def ranked() -> Iterator[Ranked]:
             with progress_bar("Ranking", sum(len(groups) for _, groups in parts), bar) as progress:
                 for members, groups in parts:
-                    for picks in ranker.rank(members, groups):
-                        yield picks
-                        progress.update(picks.n_groups)
+                    for part in ranker.rank(members, groups):
+                        yield part
+                        progress.update(part.picks.n_groups)
 
         shown = self.titles, True, self.include_rated
         return ranking_frame(ranker.registry, list(ranked()), self.request, *shown)
@@ -143,7 +143,7 @@ class Recommender(NamedTuple):
         request = self.request
         if request.everyone_at_least is not None:
             unfiltered = self._replace(request=request._replace(everyone_at_least=None))
-            if len(next(unfiltered._ranker(None).rank(members)).cols):
+            if len(next(unfiltered._ranker(None).rank(members)).picks.cols):
                 return (
                     f"no lower bound reaches {request.everyone_at_least:g} at alpha = "
                     f"{request.alpha:g}; rank_by='chance' (--rank-by chance) gives the likeliest, "

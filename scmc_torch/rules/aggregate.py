@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from scmc_torch._internal.checks import check_choice
 from scmc_torch.rules.base import Forecast, Rule
-from scmc_torch.rules.laws import STRATEGIES, TIE, Law, aggregate, maximum_moments
+from scmc_torch.rules.laws import STRATEGIES, aggregate, interval, maximum_moments
 
 __all__ = ["STRATEGIES", "Aggregate", "Alike", "aggregate", "maximum_moments"]
 
@@ -61,12 +60,5 @@ class Aggregate:
 
     def bounds(self, forecast: Forecast, threshold: Tensor) -> tuple[Tensor, Tensor]:
         law = self.rule.law(forecast, self.strategy)
-        return self.interval(law, aggregate(forecast.center, self.strategy), threshold)
-
-    def interval(self, law: Law, center: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        """The bounds, for a caller that has the law and the aggregated predictions already."""
-        reach = threshold + TIE
-        if self.one_sided:
-            return law.value(reach.neg_()), torch.full_like(reach, torch.inf)
-        lower, upper = law.value(torch.stack([-reach, reach])).unbind()
-        return torch.minimum(lower, center), torch.maximum(upper, center)
+        center = None if self.one_sided else aggregate(forecast.center, self.strategy)
+        return interval(law, threshold, center)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from operator import methodcaller
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -31,16 +32,13 @@ class Forecast(NamedTuple):
 
     def take(self, groups: Tensor | slice) -> "Forecast":
         """The forecast for some of the groups."""
-        if isinstance(groups, slice) and groups == slice(None):
-            return self
-
-        def some(field: Tensor) -> Tensor:
-            if isinstance(groups, Tensor) and groups.dtype == torch.long:
-                return field.index_select(0, groups)
-            return field[groups]
-
-        reach = None if self.reach is None else some(self.reach)
-        return Forecast(some(self.rows), some(self.cols), some(self.center), reach)
+        rows, cols, center, reach = self
+        if isinstance(groups, Tensor) and groups.dtype == torch.long:
+            select = methodcaller("index_select", 0, groups)  # several times faster than indexing
+        else:
+            select = methodcaller("__getitem__", groups)
+        reach = None if reach is None else select(reach)
+        return Forecast(select(rows), select(cols), select(center), reach)
 
     def singles(self) -> "Forecast":
         """The same entries, as m·k groups of one."""

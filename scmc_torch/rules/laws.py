@@ -13,13 +13,27 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from scmc_torch._internal.checks import check_choice
 
-__all__ = ["STRATEGIES", "LatticeLaw", "Law", "NormalLaw", "aggregate", "running"]
+__all__ = [
+    "COMBINE",
+    "STRATEGIES",
+    "LatticeLaw",
+    "Law",
+    "NormalLaw",
+    "aggregate",
+    "interval",
+    "running",
+]
 
-STRATEGIES = ("average", "least_misery", "most_pleasure")
+COMBINE: dict[str, Callable[[Tensor, int], Tensor]] = {
+    "average": torch.mean,
+    "least_misery": torch.amin,
+    "most_pleasure": torch.amax,
+}
+"""Each strategy's number, from values and the axis that holds the members."""
+STRATEGIES = tuple(COMBINE)
 
 LOGIT_PER_DEVIATION = 1.7
 """The logistic law that is nearest to the normal has this slope."""
@@ -42,13 +56,12 @@ TIE = 1e-11
 
 def aggregate(values: Tensor, strategy: str, present: Tensor | None = None) -> Tensor:
     """`[m]` averages, minima or maxima of `[m, k]` values, or of those marked present."""
-    if check_choice(strategy, STRATEGIES, "strategy") == "average":
-        if present is None:
-            return values.mean(1)
+    combine = COMBINE[check_choice(strategy, STRATEGIES, "strategy")]
+    if present is None:
+        return combine(values, 1)
+    if strategy == "average":
         return values.where(present, 0).sum(1) / present.sum(1)
-    if present is not None:
-        values = values.where(present, values[:, :1])
-    return values.amin(1) if strategy == "least_misery" else values.amax(1)
+    return combine(values.where(present, values[:, :1]), 1)
 
 
 def running(combine: Callable[..., Tensor], values: Tensor, reuse: bool = False) -> Tensor:
@@ -75,13 +88,11 @@ class LatticeLaw(NamedTuple):
         start: `[m]` lowest points, or one number for all.
         step: `[m]` distances between points, likewise.
         below: `[G + 1, m]` chances of lying below each point, and then 1.
-        scores: `[G, m]` standard scores.
     """
 
     start: Tensor | float
     step: Tensor | float
     below: Tensor
-    scores: Tensor
 
     @classmethod
     def of_members(
@@ -106,13 +117,19 @@ class LatticeLaw(NamedTuple):
             below = running(torch.add, convolved.clamp_(min=0))
             step = step / size
         elif strategy == "least_misery":
-            below = 1 - (1 - running(torch.add, mass)).prod(1)
+            below = torch.rsub(torch.rsub(running(torch.add, mass), 1).prod(1), 1)
         else:
             below = running(torch.add, mass).prod(1)
         # A little of the even distribution is mixed in, with a point of chance 0 below the first.
-        even = torch.linspace(0, 1, below.shape[0] + 1, device=mass.device, dtype=mass.dtype)
-        below = pad(below, (0, 0, 1, 0)).lerp_(even[:, None], _LEAST_MASS * below.shape[0])
-        return cls(start, step, below, below[1:].lerp(below[:-1], 0.5).logit_())
+        count = below.shape[0]
+        even = torch.linspace(0, 1, count + 1, device=mass.device, dtype=mass.dtype).unsqueeze(1)
+        below = torch.constant_pad_nd(below, (0, 0, 1, 0))
+        return cls(start, step, below.lerp_(even, _LEAST_MASS * count))
+
+    @property
+    def scores(self) -> Tensor:
+        """`[G, m]` standard scores."""
+        return self.below[1:].lerp(self.below[:-1], 0.5).logit_()
 
     def quantile(self, chance: float) -> Tensor:
         """The `[m]` values that are undercut with this chance."""
@@ -140,15 +157,16 @@ class LatticeLaw(NamedTuple):
     def standardise(self, values: Tensor) -> Tensor:
         """`[m]` standard scores of `[m]` values."""
         place = (values - self.start) / self.step
-        left = place.floor().clamp_(0, len(self.scores) - 2)
+        left = place.floor().clamp_(0, len(self.below) - 3)
         return torch.lerp(*self._segment(self.scores, left.long()), place - left)
 
     def value(self, scores: Tensor | float) -> Tensor:
         """The values with these standard scores: `[m]`, or `[c, m]` for several of each group."""
         is_one = not isinstance(scores, Tensor) or scores.ndim < 2
-        scores = torch.zeros_like(self.scores[:1]) + scores if is_one else scores
-        left = (self.scores[1:-1].unsqueeze(1) < scores).sum(0)
-        low, high = self.scores.gather(0, left), self.scores[1:].gather(0, left)
+        table = self.scores
+        scores = torch.zeros_like(table[:1]) + scores if is_one else scores
+        left = (table[1:-1].unsqueeze(1) < scores).sum(0)
+        low, high = table.gather(0, left), table[1:].gather(0, left)
         values = (low - scores).div_(low - high).add_(left).mul_(self.step).add_(self.start)
         return values[0] if is_one else values
 
@@ -181,7 +199,7 @@ class LatticeLaw(NamedTuple):
         of any value, on any scale. Over three or more fixed levels, a part of the predictions is
         added, if `center` gives them as `[groups, items]`; `real` flags the places that hold one.
         """
-        reached = (1 - self.below[1:-1]).clamp_(min=0)
+        reached = torch.rsub(self.below[1:-1], 1).clamp_(min=0)
         cautious = reached.pow(_CAUTION)
         terms = torch.lerp(cautious, reached.sqrt_(), _HOPE)
         if isinstance(self.start, Tensor):
@@ -199,15 +217,14 @@ class LatticeLaw(NamedTuple):
             key.view(center.shape).addcmul_(pull, center, value=_TASTE / float(self.step)).view(-1)
         )
 
-    def take(self, groups: Tensor) -> "LatticeLaw":
-        start, step = self.start, self.step
+    def take(self, groups: Tensor | slice) -> "LatticeLaw":
+        start, step, below = self
         if isinstance(start, Tensor):
             start = start[groups]
         if isinstance(step, Tensor):
             step = step[groups]
-        return LatticeLaw(
-            start, step, self.below.index_select(1, groups), self.scores.index_select(1, groups)
-        )
+        below = below[:, groups] if isinstance(groups, slice) else below.index_select(1, groups)
+        return LatticeLaw(start, step, below)
 
     @staticmethod
     def _segment(table: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
@@ -264,11 +281,23 @@ class NormalLaw(NamedTuple):
     ) -> Tensor:
         return self.mean - _NORMAL_CAUTION * self.deviation
 
-    def take(self, groups: Tensor) -> "NormalLaw":
+    def take(self, groups: Tensor | slice) -> "NormalLaw":
         return NormalLaw(self.mean[groups], self.deviation[groups])
 
 
 Law = LatticeLaw | NormalLaw
+
+
+def interval(law: Law, threshold: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`[m]` ends of the values whose standard score is within ±threshold, which may be infinite.
+
+    The interval also holds the `center`. With none it is one-sided, and has no upper end.
+    """
+    reach = threshold + TIE
+    if center is None:
+        return law.value(reach.neg_()), torch.full_like(reach, torch.inf)
+    lower, upper = law.value(torch.stack([-reach, reach])).unbind()
+    return torch.minimum(lower, center), torch.maximum(upper, center)
 
 
 def floored(spread: Tensor) -> Tensor:

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from scmc_torch._internal.frames import quick_frame
+from scmc_torch.predicting.frames import quick_frame
 
 
 @pytest.mark.parametrize("length", [0, 3])
