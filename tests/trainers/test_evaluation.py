@@ -124,6 +124,17 @@ def test_ids_stay_text_in_plots_and_unbounded_regions_say_so(oddly_named, alpha)
         assert np.isfinite(ax.get_xlim()).all()
 
 
+def test_a_plot_of_marked_queries_alone_names_them_and_has_no_bar(oddly_named):
+    predictor, users = oddly_named
+    bad = [[users[0], "nobody"]]
+    for ax in (
+        plots.plot_ranking(predictor.recommend_many(bad, errors="mark")),
+        plots.plot_region(predictor.predict(bad, [0], errors="mark")),
+    ):
+        assert ax.get_yticklabels()
+        assert not any(bar.get_width() > 0 for bar in ax.patches)
+
+
 def test_a_trained_function_is_pointed_to_conformalize(simulation):
     with pytest.raises(InputError, match="use conformalize and then check"):
         evaluate(simulation.ratings, lambda rows, cols: rows + cols, group_size=2)

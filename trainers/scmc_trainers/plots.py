@@ -80,7 +80,7 @@ def _intervals(frame: pd.DataFrame, names: Any, ax: Axes | None, truth: Any = No
     """A bar for each row. An infinite end gets an arrowhead, and unbounded rows say so."""
     ax = _axes(ax, 7, 1.7 + 0.32 * len(frame))
     numbers = np.append(frame[["center", "lower", "upper"]], [] if truth is None else truth)
-    finite = numbers[np.isfinite(numbers)] if len(frame) else np.zeros(1)
+    finite = numbers[np.isfinite(numbers)] if np.isfinite(numbers).any() else np.zeros(1)
     # An endless bar must not seem to stop just past the prediction.
     margin = (0.04 if np.isfinite(numbers).all() else 0.3) * (np.ptp(finite) or 1)
     left = finite.min() - margin
