@@ -4,6 +4,8 @@ BIN := .venv/bin
 PIP_INSTALL := pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python -m $(PIP_INSTALL) -c constraints.txt
 PYTEST := pytest -q -n 2 --dist loadfile -p tests.slow_first
+# Without cached bytecode, every process that a test starts compiles the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-oldest lint docs bench paper
 

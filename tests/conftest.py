@@ -1,9 +1,9 @@
+import gc
 import os
 from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
-import torch
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -14,6 +14,17 @@ def pytest_addoption(parser):
     parser.addoption(
         "--device", default="cpu", help="device for models, layers and regions; sim is simulated"
     )
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector from walking again and again through all that is imported."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_collection_finish(session):
@@ -36,6 +47,8 @@ def _simulated():
 
 @pytest.fixture(scope="session")
 def device(request):
+    import torch  # not at the top, or the process that starts the workers would import it first
+
     name = request.config.getoption("--device")
     with _simulated() if name == "sim" else nullcontext():
         yield torch.empty(0, device=name).device
