@@ -1,6 +1,7 @@
 """The row-by-column estimate of the sampling weights."""
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -21,19 +22,27 @@ def _classes(counts: Tensor, cells: int) -> tuple[Tensor, Tensor, Tensor]:
     return member, member.bincount(counts) / size, size.double()
 
 
-def _posterior(counts: Tensor, cells: int) -> Tensor:
-    """The count that matches each one's expected odds of being missing.
+@lru_cache(maxsize=2)  # a fit asks three times about its rows and its columns, twice for camps
+def _expected_odds(classes: tuple[tuple[float, float], ...], cells: int) -> tuple[float, ...]:
+    """The expected odds of being missing, for classes that are each a count and a size.
 
     The prior is the mixture of binomials, fitted by EM, that best explains all the counts.
     """
-    member, values, size = _classes(counts.clamp(1e-3, cells - 1e-3), cells)
+    values, size = torch.tensor(classes, dtype=torch.float64).T.contiguous()
     low, high = (values[[0, -1]].clamp(0.5, cells - 0.5) / cells).logit()
     logits = torch.linspace(low, high, 300, dtype=torch.float64)
     likelihood = (values[:, None] * logits - cells * softplus(logits)).softmax(1)
     prior = torch.ones_like(logits)
     for _ in range(300):
         prior = prior * ((size / (likelihood @ prior)) @ likelihood)
-    odds = likelihood @ (prior * (-logits).exp()) / (likelihood @ prior)
+    return tuple((likelihood @ (prior * (-logits).exp()) / (likelihood @ prior)).tolist())
+
+
+def _posterior(counts: Tensor, cells: int) -> Tensor:
+    """The count that matches each one's expected odds of being missing."""
+    member, values, size = _classes(counts.clamp(1e-3, cells - 1e-3), cells)
+    classes = tuple(zip(values.tolist(), size.tolist(), strict=True))
+    odds = values.new_tensor(_expected_odds(classes, cells))
     return cells / (1 + odds[member])
 
 
