@@ -80,6 +80,9 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
     }
     if os.environ.get("SCMC_DATA_DIR"):
         pattern = read_ratings("ml-100k")
+        if quick:
+            corner = (pattern.rows < 200) & (pattern.cols < 200)
+            pattern = Ratings.from_frame(pattern.to_frame()[corner.numpy()])
         counts = {"activity": pattern.user_counts, "popularity": pattern.item_counts}
         for seed in seeds:
             simulation = simulate(*pattern.shape, len(pattern), **counts, seed=seed)
@@ -109,7 +112,7 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
         "clustered": (clustered, {}),
         "clustered, row by column": (clustered, {"sampling_weights": "row_column"}),
     }
-    for label, (make, keywords) in others.items():
+    for label, (make, keywords) in list(others.items())[:: 2 if quick else 1]:
         for seed in range(1 if quick else 30):
             _trial(runs, f"{label}, K = 5", make(seed), seed, group_size=5, **keywords)
     return rows + [(label, describe(found)) for label, found in runs.items()]

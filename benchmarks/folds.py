@@ -211,5 +211,5 @@ def summary(job: Callable[[int], Figures], n_seeds: int) -> list[tuple[str, str]
 def run(quick: bool = False) -> list[tuple[str, str]]:
     if quick:
         job = partial(regions, "300 × 300", _small_shop, (3,), options={"max_epochs": 1})
-        return summary(job, 2)
+        return summary(job, 1)
     return [row for job in _jobs() for row in summary(*job)]

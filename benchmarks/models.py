@@ -91,12 +91,19 @@ def _cold_films(name: str, base: Ratings, test: Ratings, **options: Any) -> str:
     return f"RMSE {informed:.4f} with features, {blind:.4f} without ({len(test):,} ratings)"
 
 
+def _corner(ratings: Ratings) -> Ratings:
+    """The first hundred users and films, with the films' features if any."""
+    kept = ratings.subset((ratings.rows < 100) & (ratings.cols < 100))
+    features = None if ratings.item_features is None else ratings.item_features[:100]
+    return Ratings(kept.rows, kept.cols, kept.values, (100, 100), item_features=features)
+
+
 def _movielens(quick: bool) -> Results:
     parts = load_parts("ml-100k")
     if parts is None:
         why = "skipped: set SCMC_DATA_DIR to a folder that holds ml-100k/"
         return [("completers on MovieLens 100K", why)]
-    base, test = (part.subset(part.rows % 8 == 0) for part in parts) if quick else parts
+    base, test = map(_corner, parts) if quick else parts
     fit_and_test("mf", base, test, max_epochs=1)  # the first run pays for lazy imports
     peer = _fit_surprise(base, test) if find_spec("surprise") else None
     missing = "skipped: pip install scikit-surprise"

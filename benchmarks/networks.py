@@ -65,7 +65,7 @@ def widths(parts: Parts, size: int, quick: bool) -> Results:
     ratings = Ratings(*map(torch.cat, columns), test.shape, **ids, **features)
     results = []
     for name in ("mf",) if quick else ("mf", "attention"):
-        runs = list(map(partial(_regions, ratings, name, size), range(2 if quick else SEEDS)))
+        runs = list(map(partial(_regions, ratings, name, size), range(1 if quick else SEEDS)))
         level = np.mean([run["level_width"] for run in runs])
         text = f"{describe(runs)}; width {level:.3f} at a coverage of exactly 0.9"
         results.append((f"K = {size}, {name}", text))

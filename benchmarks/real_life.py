@@ -71,13 +71,13 @@ def self_selection(n_people: int, random: Random) -> Figures:
             )
 
 
-def small_shop(random: Random) -> Figures:
+def small_shop(counts: tuple[int, ...], random: Random) -> Figures:
     """300 × 300 simulated stars, of which the chosen ones say little about the rest."""
     tastes = random.normal(0, 0.5, (300, 4)) @ random.normal(0, 0.5, (4, 300))
     biases = random.normal(0, 0.5, (300, 1)) + random.normal(0, 0.4, 300)
     truth = (2.4 + biases + tastes + random.normal(0, 0.9, (300, 300))).round().clip(1, 5)
     seen = jester.pattern(truth.shape, 0.08, random, np.exp(0.6 * truth))
-    for count in (0, 1000, 2000, 5000):
+    for count in counts:
         assigned = _assigned(truth, seen, count, random) if count else None
         predictor = _fit(jester.observed(truth, seen), 3, random, assigned=assigned)
         yield f"300 × 300, {count:,} assigned", _of_strangers(predictor, truth, random)
@@ -148,7 +148,8 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
     runs = defaultdict(list)
     for seed in range(1 if quick else 20):
         random = np.random.default_rng(seed)
-        parts = [small_shop(random), known_groups(400 if quick else 3000, random)]
+        assigned = (1000,) if quick else (0, 1000, 2000, 5000)
+        parts = [small_shop(assigned, random), known_groups(200 if quick else 3000, random)]
         parts += [] if quick else [self_selection(3000, random)]
         if not quick and os.path.isdir(os.path.join(os.environ["SCMC_DATA_DIR"], "ml-100k")):
             parts.append(future(random))

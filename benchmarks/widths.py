@@ -7,6 +7,7 @@ from typing import Any
 
 from benchmarks.coverage import Runs, describe
 from examples.paper.movielens import AUTHORS, load
+from scmc_torch import Ratings
 from scmc_trainers import fit
 from scmc_trainers.protocols import held_out
 
@@ -22,9 +23,10 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
     if not os.environ.get("SCMC_DATA_DIR"):
         return [("MovieLens 100K", "skipped: SCMC_DATA_DIR is not set")]
     ratings = load(AUTHORS)
-    ratings = ratings.subset(ratings.cols % 4 == 0) if quick else ratings
+    if quick:
+        ratings = Ratings.from_frame(ratings.to_frame()[(ratings.cols % 8 == 0).numpy()])
     runs: Runs = defaultdict(list)
-    for size, seed in itertools.product((5,) if quick else (2, 3, 5, 8), range(2 if quick else 20)):
+    for size, seed in itertools.product((5,) if quick else (2, 3, 5, 8), range(1 if quick else 20)):
         trial = held_out(ratings, size, seed=seed)
         for name, keywords in METHODS.items():
             keywords = trial.weights | keywords
