@@ -12,16 +12,16 @@ class Process:
     """The chance of each step, summed over every way that it can happen. Cells are (row, col)."""
 
     def __init__(self, w, w_star, q, size):
-        self.w, self.w_star, self.q, self.size = w, w_star, q, size
+        self.w_star, self.q, self.size = w_star, q, size
         self.cells = frozenset(np.ndindex(w.shape))
+        self.w = {cell: float(w[cell]) for cell in self.cells}  # which is quicker to read
         self.observed = cache(self._observed)
 
     def _observed(self, cells):
         total = 0 if cells else 1
+        never_drawn = sum(self.w[cell] for cell in self.cells - cells)
         for last in cells:
-            before = cells - {last}
-            rest = sum(self.w[cell] for cell in self.cells - before)
-            total += self.observed(before) * self.w[last] / rest
+            total += self.observed(cells - {last}) * self.w[last] / (never_drawn + self.w[last])
         return total
 
     def asked(self, group, observed):

@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,10 +39,13 @@ def test_the_papers_scores():
     assert torch.cat(scores).tolist() == [4, 1.5, 5, 4]
 
 
-@pytest.mark.parametrize("name", RULES)
+@pytest.fixture(scope="module", params=RULES)
+def layer(split, request):
+    return calibrate(Means(split.train), split, rule=request.param)
+
+
 @pytest.mark.parametrize("strategy", [None, *STRATEGIES])
-def test_bounds_hold_exactly_the_values_that_score_within_the_threshold(split, name, strategy):
-    layer = calibrate(Means(split.train), split, rule=name)
+def test_bounds_hold_exactly_the_values_that_score_within_the_threshold(split, layer, strategy):
     scorer = layer.rule if strategy is None else Aggregate(layer.rule, strategy)
     forecast, random = layer.forecaster.calibration(3), torch.Generator().manual_seed(0)
     for values in (
@@ -59,7 +60,7 @@ def test_bounds_hold_exactly_the_values_that_score_within_the_threshold(split, n
             return ((lower <= truth) & (truth <= upper)).view(len(truth), -1).all(1)
 
         assert inside(scores + 1e-9).all()
-        if name != "sphere" or strategy:
+        if not isinstance(layer.rule, Sphere) or strategy:
             assert not inside(scores - 1e-9)[scores > 1e-6].any()
 
 
@@ -89,12 +90,13 @@ def test_tied_scores_are_inside(name):
 
 def test_the_adaptive_rule_is_narrower_than_the_cube_and_is_not_rounded():
     results = {"cube": [], "adaptive": []}
-    for seed, name in itertools.product(range(6), results):
+    for seed in range(6):
         simulation = simulate(300, 150, 15_000, seed=seed)
         split = balanced_split(simulation.ratings, 3, seed=seed)
-        layer = calibrate(Means(split.train), split, rule=name)
-        groups = layer.draw_groups(2000, seed=0)
-        results[name].append(layer(groups).summary(simulation.values(groups)))
+        for name, runs in results.items():
+            layer = calibrate(Means(split.train), split, rule=name)
+            groups = layer.draw_groups(2000, seed=0)
+            runs.append(layer(groups).summary(simulation.values(groups)))
     cube, adaptive = (pd.DataFrame(runs).mean() for runs in results.values())
     assert adaptive.width < cube.width
     assert adaptive.coverage > 0.885

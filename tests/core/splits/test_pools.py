@@ -177,13 +177,13 @@ def test_a_stated_bias_and_assigned_ratings_each_mend_self_selection():
     assert terms[3].status == "exact"
 
 
-def households(seed, size, together):
+def households(seed, size, together, n_users=1200, n_items=50):
     """Members share much of their error, and some of what they watch."""
     random = np.random.default_rng(seed)
-    shape = 1200 // size, 50
-    truth = random.normal(size=shape).repeat(size, 0) + random.normal(size=(1200, 50))
+    shape = n_users // size, n_items
+    truth = random.normal(size=shape).repeat(size, 0) + random.normal(size=(n_users, n_items))
     seen = (random.random(shape) < together).repeat(size, 0) | (random.random(truth.shape) < 0.2)
-    return truth, seen, np.arange(1200).reshape(-1, size)
+    return truth, seen, np.arange(n_users).reshape(-1, size)
 
 
 @pytest.mark.parametrize(("size", "together", "route"), [(2, 0.1, "known"), (4, 0.0, "pairs")])
@@ -208,7 +208,7 @@ def test_known_groups_cover_their_average(size, together, route):
 
 
 def test_everything_survives_saving_together():
-    truth, seen, groups = households(0, 2, 0.1)
+    truth, seen, groups = households(0, 2, 0.1, n_users=600, n_items=25)
     named = {f"table {place}": group for place, group in enumerate(groups.tolist())}
     named["three"] = [0, 5, 9]
     for options in ({}, {"selection_bias": 3}):

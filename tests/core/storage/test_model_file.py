@@ -1,9 +1,9 @@
 import copy
 import json
+import multiprocessing
 import os
 import re
 import signal
-import subprocess
 import sys
 
 import numpy as np
@@ -159,12 +159,18 @@ def test_a_failed_save_leaves_the_old_file_whole(predictor, saved, monkeypatch):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_process_killed_while_it_saves_leaves_the_old_file_whole(saved):
-    before = saved.read_bytes()
-    script = (
-        "import os, sys, scmc_torch; p = scmc_torch.load(sys.argv[1]); p.titles = p.item_ids.index"
-        ".astype(str).to_numpy(); os.fsync = lambda _: os.kill(os.getpid(), 9); p.save(sys.argv[1])"
-    )
-    assert subprocess.run([sys.executable, "-c", script, saved]).returncode == -signal.SIGKILL
+    before, changed = saved.read_bytes(), load(saved, device="cpu")
+    changed.titles = changed.item_ids.index.astype(str).to_numpy()
+
+    def save_and_die():
+        torch.set_num_threads(1)  # a fork lacks its parent's threads
+        os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+        changed.save(saved)
+
+    child = multiprocessing.get_context("fork").Process(target=save_and_die, daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == -signal.SIGKILL
     assert saved.read_bytes() == before
 
 
