@@ -94,7 +94,8 @@ def _cold_films(name: str, base: Ratings, test: Ratings, **options: Any) -> str:
 def _corner(ratings: Ratings) -> Ratings:
     """The first hundred users and films, with the films' features if any."""
     kept = ratings.subset((ratings.rows < 100) & (ratings.cols < 100))
-    features = None if ratings.item_features is None else ratings.item_features[:100]
+    features = ratings.item_features
+    features = None if features is None else features[:100].reset_index(drop=True)
     return Ratings(kept.rows, kept.cols, kept.values, (100, 100), item_features=features)
 
 
