@@ -2,6 +2,7 @@
 
 import io
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -119,26 +120,26 @@ def _served(shape: tuple[int, int], count: int) -> GroupPredictor:
 def _one_person(
     small: GroupPredictor, large: GroupPredictor, n_turns: int
 ) -> list[tuple[str, str]]:
-    """The CPU time of one newcomer with 30 ratings, and of the first answers after that."""
-    times = []
-    for turn in range(n_turns):
-        for name, predictor in {"small": small, "large": large}.items():
-            user = len(predictor.user_ids)
-            new = {"user": user, "item": np.arange(1, 31), "rating": np.arange(30) % 5 + 1}
-            updated, _, seconds = timed(partial(predictor.update, Ratings.from_frame(new)))
-            times.append((name, "adding one person" if turn else "the first update", seconds))
-            if turn < 3:
-                region = timed(partial(updated.predict, [0, 1, 2, user], 0, errors="mark"))[2]
-                ranking = timed(partial(updated.recommend, [0, 1, 2, user]))[2]
-                times += [(name, "the next region", region), (name, "the next ranking", ranking)]
+    """The CPU time of one newcomer with 30 ratings, and of the first answers after that.
+
+    Each update builds on the last, as a service's do. The first also indexes the loaded ratings.
+    """
+    counts = " and ".join(f"{len(each.layer.pattern.keys):,}" for each in (small, large))
+    served, times = {"small": small, "large": large}, []
+    for turn, name in product(range(n_turns), served):
+        user = len(served[name].user_ids)
+        new = {"user": user, "item": np.arange(1, 31), "rating": np.arange(30) % 5 + 1}
+        served[name], _, adding = timed(partial(served[name].update, Ratings.from_frame(new)))
+        region = timed(partial(served[name].predict, [0, 1, 2, user], 0, errors="mark"))[2]
+        ranking = timed(partial(served[name].recommend, [0, 1, 2, user]))[2]
+        steps = {"adding one person": adding, "the next region": region}
+        steps |= {"the next ranking": ranking, "all three": adding + region + ranking}
+        steps = steps if turn else {"all three, the first time": steps["all three"]}
+        times += [(name, step, seconds) for step, seconds in steps.items()]
     frame = pd.DataFrame(times, columns=["size", "step", "seconds"])
     medians = frame.pivot_table("seconds", "step", "size", "median", sort=False)
-    counts = " and ".join(f"{len(each.layer.pattern.keys):,}" for each in (small, large))
     return [
-        (
-            f"{step}, at {counts} ratings",
-            f"{one:.0f} and {two:.0f} ms, {two / one:.1f}×",
-        )
+        (f"{step}, at {counts} ratings", f"{one:.0f} and {two:.0f} ms, {two / one:.1f}×")
         for step, (one, two) in (1e3 * medians[["small", "large"]]).iterrows()
     ]
 

@@ -7,7 +7,7 @@ K. Nothing else asks whether there is a pool.
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import torch
@@ -39,9 +39,24 @@ class Decisions:
     Each decision follows from the layer alone, so making it late gives what making it early would.
     """
 
-    def __init__(self, made: dict[str, Any], device: torch.device) -> None:
+    def __init__(self, made: dict[str, Any], shared: dict[str, Any], device: torch.device) -> None:
         self.made = made
+        self.shared = shared
         self.device = device
+
+    def despite_newcomers(
+        self, name: str, make: Callable[[], Decision], holds: Callable[[Any], bool] = bool
+    ) -> Decision:
+        """What only the fit's rows decide is made once, for all layers that differ in other rows.
+
+        Args:
+            holds: Whether what another layer made is what this one would make.
+        """
+        made = self.shared.get(name)
+        if made is None or not holds(made):
+            made = self.shared[name] = make()
+            return made
+        return copy.deepcopy(made).to(self.device)
 
     def get(self, name: str, decide: Callable[[], Decision]) -> Decision:
         if name not in self.made:
@@ -201,7 +216,8 @@ class Pooled(HeldOut):
         return Calibration(QuantileSearch(weighting), self.forecast(cut.rows, cut.cols), cut.values)
 
     def sample(self, size: int, count: int) -> tuple[Forecast, Tensor]:
-        cut = self.cutter.cut(size, self.pool.log_group_rate, n_groups=count)
+        make = partial(self.cutter.cut, size, self.pool.log_group_rate, n_groups=count)
+        cut = self.decisions.despite_newcomers(f"sample {size} {count}", make)
         if not len(cut):
             return super().sample(size, count)
         return self.forecast(cut.rows, cut.cols), cut.values

@@ -37,7 +37,7 @@ from scmc_torch.completer import evaluating
 from scmc_torch.conformal.flat_search import FlatSearch
 from scmc_torch.conformal.guarantee import Guarantee
 from scmc_torch.conformal.metadata import Basis, LayerMetadata
-from scmc_torch.data.pattern import Pattern, key_entries
+from scmc_torch.data.pattern import Pattern
 from scmc_torch.picks.catalogue import Catalogue
 from scmc_torch.picks.plans import USUAL_LENGTH, PickPlan, Planning, Shortlist
 from scmc_torch.picks.screens import Screen
@@ -173,8 +173,9 @@ class Registry:
         if low_is_good:
             catalogue = self.plannings[False].catalogue.negated()
         else:
-            parts = self.forecaster.model, pooled.design.test, self.pattern, pooled.record.withheld
-            catalogue = Catalogue(*parts)
+            trained = pooled.record.trained(self.pattern)
+            device = pooled.decisions.device
+            catalogue = Catalogue(self.forecaster.model, pooled.design.test, trained, device)
         return Planning(pooled, catalogue, self.pattern, self.axes[1, None].low)
 
     def _screen(self, key: tuple[str, int, Goal, bool]) -> Screen:
@@ -216,8 +217,7 @@ class Registry:
             return None
         rows, cols, values = pooled.entries()
         errors = values - self.forecaster.forward(rows[:, None], cols)[:, 0, 0]
-        raters = key_entries(self.pattern.keys, self.pattern.n_rows)[0]
-        return Leans.of(rows, errors, raters.bincount(minlength=self.pattern.n_rows))
+        return Leans.of(rows, errors, pooled.record.counted(self.pattern)[0].to(rows.device))
 
     def _links(self, route: str, size: int, strategy: str) -> Links:
         def learn() -> Links:
@@ -250,10 +250,9 @@ class Registry:
     @cached_property
     def item_counts(self) -> Tensor:
         """`[n_cols]` numbers of ratings that the model has learned from."""
-        keys, pooled = self.pattern.keys, self.held_out.need_pool("counting")
+        pooled = self.held_out.need_pool("counting")
         with torch.inference_mode(False):
-            starts = torch.arange(self.pattern.n_cols + 1, device=keys.device) * self.pattern.n_rows
-            counts = torch.searchsorted(keys, starts).diff()
+            counts = pooled.record.counted(self.pattern)[1].to(pooled.decisions.device)
             if pooled.was_trained_on:
                 return counts
             return counts - pooled.pool.cols.bincount(minlength=len(counts))

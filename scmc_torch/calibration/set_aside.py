@@ -1,15 +1,19 @@
 """What a layer keeps so that it can calibrate again without training."""
 
+from typing import NamedTuple, Protocol
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
 from scmc_torch.calibration.known_cells import KnownEvidence
 from scmc_torch.data.blocks import BLOCK
+from scmc_torch.data.pattern import Pattern, key_entries
 from scmc_torch.splits.pool import Pool
 from scmc_torch.splits.tuning import TUNING, Tuning
 
-__all__ = ["Record", "SetAside", "narrowed", "widened"]
+__all__ = ["ByRow", "Keyed", "Record", "SetAside", "narrowed", "widened"]
 
 _NO_TIME = torch.iinfo(torch.int32).min
 """The code of an unknown time. The next one is time 0."""
@@ -48,6 +52,36 @@ class SetAside(BufferModule):
         self.known = known
 
 
+class Keyed(Protocol):
+    """Entries as sorted `entry_keys`, as a `Pattern` has them."""
+
+    @property
+    def keys(self) -> Tensor: ...
+
+    @property
+    def n_rows(self) -> int: ...
+
+
+class ByRow(NamedTuple):
+    """The `[n]` int32 columns of some entries, row by row, with each row's end and count."""
+
+    ends: Tensor
+    counts: Tensor
+    cols: Tensor
+
+    @classmethod
+    def of(cls, keys: np.ndarray, n_rows: int) -> "ByRow":
+        """From `entry_keys`, which are overwritten to keep memory flat."""
+        n_cols = int(keys.max(initial=0)) // n_rows + 1
+        for block in torch.from_numpy(keys).split(BLOCK):
+            rows, cols = key_entries(block, n_rows)
+            torch.add(cols, rows, alpha=n_cols, out=block)
+        keys.sort()
+        edges = torch.from_numpy(np.searchsorted(keys, np.arange(n_rows + 1) * n_cols))
+        cols = torch.from_numpy(np.remainder(keys, n_cols, out=keys)).int()
+        return cls(edges[1:], edges.diff(), cols)
+
+
 class Record:
     """Every rating, in the order of the layer's pattern. It stays on the CPU.
 
@@ -55,10 +89,11 @@ class Record:
         values: `[n]` ratings.
         withheld: `[n]` flags of those that the completer must never see.
         times: `[n]` times as `Ratings` has them or as `narrowed` gives them, if any are known.
-        counts: The numbers of ratings in each row and in each column, once an update needs them.
+        counts: The numbers of ratings in each row and in each column, once they are `counted`.
     """
 
     counts: list[Tensor] | None = None
+    _trained: ByRow | None = None
 
     def __init__(self, values: Tensor, withheld: Tensor, times: Tensor | None = None) -> None:
         self.values = expect(values, "the ratings", None)
@@ -67,6 +102,24 @@ class Record:
 
     def values_at(self, places: Tensor) -> Tensor:
         return self.values[places]
+
+    def counted(self, pattern: Pattern) -> list[Tensor]:
+        if self.counts is None:
+            keys, n_rows = pattern.keys.cpu(), pattern.n_rows
+            by_row = keys.new_zeros(n_rows)
+            for block in keys.split(max(BLOCK, n_rows)):
+                tops = block.numpy() // n_rows * n_rows  # NumPy divides several times faster
+                by_row += (block - torch.from_numpy(tops)).bincount(minlength=n_rows)
+            starts = torch.arange(pattern.n_cols + 1, device="cpu") * n_rows
+            self.counts = [by_row, torch.searchsorted(keys, starts).diff()]
+        return self.counts
+
+    def trained(self, pattern: Keyed) -> list[ByRow]:
+        """The entries that are not withheld, in parts that may overlap. Updates share the first."""
+        if self._trained is None:
+            keys = pattern.keys.cpu().numpy()[~self.withheld.numpy()]
+            self._trained = ByRow.of(keys, pattern.n_rows)
+        return [self._trained]
 
 
 def narrowed(times: Tensor) -> Tensor:

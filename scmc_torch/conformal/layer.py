@@ -91,6 +91,7 @@ class ConformalLayer(BufferModule):
         set_aside: The pool, if the split had one. Other sizes and picks are calibrated on it.
         record: All the ratings, if there is a pool.
         prepared: Decisions about cuts, picks and chances by name, which a model file keeps.
+        shared: An internal: the work that is common to layers which differ only in newcomers.
 
     Examples:
         >>> from scmc_torch import calibrate, pooled_split, simulate
@@ -129,6 +130,7 @@ class ConformalLayer(BufferModule):
         # Without a pool, small queries need a sampler. With one, only `draw_groups` does.
         self.filler = MemberSampler(pattern, weighting.design) if set_aside is None else None
         self.prepared: dict[str, Any] = {}
+        self.shared: dict[str, Any] = {}
         self.cache = Cache(self._registry)
         self.scores = self.calibration().scores(rule)
         if self.scores.isnan().any():
@@ -140,7 +142,8 @@ class ConformalLayer(BufferModule):
         return self.cache["registry"]
 
     def _registry(self, key: str) -> Registry:
-        parts = self.search, self.forecaster, self.values, Decisions(self.prepared, self.device)
+        decisions = Decisions(self.prepared, self.shared, self.device)
+        parts = self.search, self.forecaster, self.values, decisions
         if self.set_aside is None or self.record is None:
             return Registry(HeldOut(*parts, self._fill), self.pattern, self.about)
         n_newcomers = self.about.growth.of_role(self.about.row_ids.role)

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -11,8 +10,8 @@ from torch.nn.functional import pad
 from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.caching import Cache
 from scmc_torch._internal.devices import block_size
+from scmc_torch.calibration.set_aside import ByRow
 from scmc_torch.completer import Model, evaluating, predict_entries
-from scmc_torch.data.pattern import Pattern, key_entries
 from scmc_torch.errors import ModelError
 from scmc_torch.rules.laws import COMBINE
 from scmc_torch.weights.base import Weights
@@ -34,18 +33,18 @@ class Catalogue:
 
     Attributes:
         factors: `[n_rows, d]` and `[n_cols, d]`, if the model has `predict_factors`.
-        ends: `[n_rows]` where each user's training ratings end in `trained`.
-        counts: `[n_rows]` how many they are.
-        trained: Their columns.
+        trained: The entries of the training ratings, as `Record.trained` gives them.
     """
 
-    def __init__(self, model: Model, test: Weights, pattern: Pattern, withheld: Tensor) -> None:
+    def __init__(
+        self, model: Model, test: Weights, trained: list[ByRow], device: torch.device
+    ) -> None:
         self.model = model
         self.test = test
-        self.shape = pattern.n_rows, pattern.n_cols
-        self.device = pattern.keys.device
+        self.shape = test.shape
+        self.device = device
         self.factors = self._factors()
-        self.ends, self.counts, self.trained = self._by_user(pattern, withheld)
+        self.trained = [ByRow(*(field.to(device) for field in part)) for part in trained]
         self.sign = 1
         self._known_columns = Cache()
 
@@ -72,17 +71,6 @@ class Catalogue:
                 f"got {list(left.shape)} and {list(right.shape)}"
             )
         return left, right
-
-    def _by_user(self, pattern: Pattern, withheld: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        n_rows, n_cols = self.shape
-        keys = pattern.keys.cpu().numpy()[~withheld.numpy()]
-        for block in torch.from_numpy(keys).split(CELLS):  # in place, to keep memory flat
-            rows, cols = key_entries(block, n_rows)
-            torch.add(cols, rows, alpha=n_cols, out=block)
-        keys.sort()
-        edges = torch.from_numpy(np.searchsorted(keys, np.arange(n_rows + 1) * n_cols))
-        cols = torch.from_numpy(np.remainder(keys, n_cols, out=keys)).int()
-        return edges[1:].to(self.device), edges.diff().to(self.device), cols.to(self.device)
 
     @property
     def is_cheap(self) -> bool:
@@ -168,17 +156,16 @@ class Shelf:
         catalogue, n_groups = self.catalogue, members.shape[1]
         scores = self._predict(members, strategy)
         rows = members.reshape(-1)
-        counts = catalogue.counts.index_select(0, rows)
-        owner = torch.repeat_interleave(counts)
-        shift = catalogue.ends.index_select(0, rows).sub_(counts.cumsum(0))
-        entries = torch.arange(owner.shape[0], device=rows.device).add_(
-            shift.index_select(0, owner)
-        )
-        places = self.place.index_select(0, catalogue.trained.index_select(0, entries))
-        if n_groups > 1:
-            row_starts = torch.arange(n_groups, device=rows.device) * scores.shape[1]
-            places += row_starts.repeat(len(members)).index_select(0, owner)
-        scores.view(-1).index_fill_(0, places, -torch.inf)
+        for all_ends, all_counts, trained in catalogue.trained:
+            counts = all_counts.index_select(0, rows)
+            owner = torch.repeat_interleave(counts)
+            shift = all_ends.index_select(0, rows).sub_(counts.cumsum(0)).index_select(0, owner)
+            entries = torch.arange(owner.shape[0], device=rows.device).add_(shift)
+            places = self.place.index_select(0, trained.index_select(0, entries))
+            if n_groups > 1:
+                row_starts = torch.arange(n_groups, device=rows.device) * scores.shape[1]
+                places += row_starts.repeat(len(members)).index_select(0, owner)
+            scores.view(-1).index_fill_(0, places, -torch.inf)
         scores = scores[:, :-1]
         if by_test_weights and not isinstance(catalogue.test, ProductWeights):
             grid = members[..., None].expand(-1, -1, len(self.cols))

@@ -12,11 +12,12 @@ from torch import Tensor
 from scmc_torch._internal.buffers import BufferModule, expect, gather
 from scmc_torch._internal.checks import check_count
 from scmc_torch.calibration.audiences import Audience
+from scmc_torch.calibration.held_out import Pooled
 from scmc_torch.picks.catalogue import Catalogue, Shelf
 from scmc_torch.picks.shortlists import Order, Shortlister, depth_for
 from scmc_torch.splits.pool import Cut
 
-__all__ = ["Contenders", "find_contenders"]
+__all__ = ["Contenders", "find_contenders", "first_cut_depth"]
 
 _BARE = 5
 """Costs jump more than this from a dense head to its tail, and less on MovieLens (`picks`)."""
@@ -94,6 +95,14 @@ def _screened(screen: Shelf, cut: Cut, strategy: str, depth: int) -> Cut:
     return cut.take(torch.cat(keep))
 
 
+def first_cut_depth(held_out: Pooled, size: int, columns: Tensor, longest: int) -> int:
+    """M. A first cut also holds items that a member rated in the pool, to be struck off later."""
+    pooled = held_out.pool.expected[columns].sum()
+    unpooled = float(1 - pooled / (pooled + held_out.cutter.open_count()[columns].sum()))
+    unpooled = 1.0 if held_out.was_trained_on else unpooled
+    return min(math.ceil(depth_for(longest) / max(unpooled**size, 0.05)), len(columns))
+
+
 def find_contenders(
     shortlister: Shortlister,
     catalogue: Catalogue,
@@ -127,13 +136,8 @@ def find_contenders(
     # Of a large catalogue, what no typical group comes near to picking is not worth scoring.
     columns = columns[by_appeal[: max(_LARGE_SHELF, int(far.count_nonzero()))]]
 
-    # The first cut also holds items that a member rated in the pool, which are struck off later.
-    pooled = audience.cutter.pool.expected[columns].sum()
-    unpooled = float(1 - pooled / (pooled + audience.cutter.open_count()[columns].sum()))
-    unpooled = 1.0 if held_out.was_trained_on else unpooled
     longest = min(max(length, math.ceil(10 * tuning.wanted_beyond * float(cost))), len(columns))
-    depth = math.ceil(depth_for(longest) / max(unpooled**audience.size, 0.05))
-    depth = min(depth, len(columns))
+    depth = first_cut_depth(held_out, audience.size, columns, longest)
 
     flags = torch.zeros_like(costs, dtype=torch.bool).index_fill_(0, columns, True)
     cut = audience.cut(flags, most_groups)

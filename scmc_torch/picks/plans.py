@@ -15,7 +15,7 @@ from scmc_torch.completer import evaluating
 from scmc_torch.conformal.flat_search import FlatSearch
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.picks.catalogue import Amend, Catalogue, Shelf
-from scmc_torch.picks.contenders import Contenders, find_contenders
+from scmc_torch.picks.contenders import Contenders, find_contenders, first_cut_depth
 from scmc_torch.picks.shortlists import Order, Shortlister
 from scmc_torch.rules import Forecast
 from scmc_torch.rules.laws import Law
@@ -118,9 +118,15 @@ class Planning:
                     self.shortlister, catalogue, audience, strategy, length, flags
                 )
 
-        if candidates is None:
-            return self.held_out.decisions.get(f"picks {name}", find)
-        return self._within_candidates.get((name, candidates), find)
+        def holds(found: Contenders) -> bool:  # the depth is all that newcomers can sway
+            columns = found.columns.to(catalogue.device)
+            depth = first_cut_depth(self.held_out, audience.size, columns, found.longest)
+            return depth == found.depth
+
+        if candidates is not None:
+            return self._within_candidates.get((name, candidates), find)
+        decisions, name = self.held_out.decisions, f"picks {name}"
+        return decisions.get(name, lambda: decisions.despite_newcomers(name, find, holds))
 
     def plan(self, audience: Audience, wanted: Shortlist) -> PickPlan | None:
         """The plan for a request, or `None` if the pool is too small to speak for its picks."""

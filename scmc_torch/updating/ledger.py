@@ -1,7 +1,7 @@
 """The ratings of an updated layer: those that it had, which it shares, and the few that came later.
 
 One more row changes every key, so putting the two in one order rewrites them all. That waits until
-something reads them all, as a ranking or `save` does. An update and a region only look entries up.
+something reads them all, as `save` does. An update, a region and a ranking only look entries up.
 """
 
 from collections.abc import Callable
@@ -11,10 +11,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from scmc_torch._internal.buffers import BufferModule
 from scmc_torch._internal.devices import on_cpu
-from scmc_torch.calibration.set_aside import Record, narrowed, widened
+from scmc_torch.calibration.set_aside import ByRow, Keyed, Record, narrowed, widened
 from scmc_torch.data.blocks import BLOCK
 from scmc_torch.data.pattern import Pattern, entry_keys, find_keys, key_entries
 from scmc_torch.data.ratings import Ratings
@@ -133,9 +134,8 @@ class Ledger(Record):
         if isinstance(record, Ledger):
             return record
         old = _Sorted(pattern.keys.cpu(), pattern.n_rows, record)
-        if record.counts is None:
-            record.counts = _counted(old.keys, pattern.n_rows, pattern.n_cols)
-        return cls(old, old.at(old.keys[:0]), (pattern.n_rows, pattern.n_cols), record.counts)
+        shape = pattern.n_rows, pattern.n_cols
+        return cls(old, old.at(old.keys[:0]), shape, record.counted(pattern))
 
     def with_entries(self, entries: Entries, shape: tuple[int, int]) -> "Ledger":
         """A ledger of a shape that may be larger, in which these entries are added or replaced."""
@@ -175,6 +175,18 @@ class Ledger(Record):
         theirs = later.take(torch.isin(later[axis], chosen))
         return old.at(old.places_along(axis, chosen)).overlaid(theirs, self.shape[0])
 
+    def trained(self, pattern: Keyed) -> list[ByRow]:
+        old, later = self._parts
+        n_rows = self.shape[0]
+        ends, counts, cols = old.record.trained(old)[0]
+        ends, counts = (pad(field, (0, n_rows - old.n_rows)) for field in (ends, counts))
+        # A favourite can withhold a rating that the first part lists, so its row is listed anew.
+        moved = later.rows[later.withheld].unique()
+        counts = counts.index_fill(0, moved, 0)
+        rest = later.overlaid(self.along(0, moved), n_rows)
+        keys = entry_keys(rest.rows, rest.cols, n_rows)[~rest.withheld]
+        return [ByRow(ends, counts, cols), ByRow.of(keys.numpy(), n_rows)]
+
     def sample(self, most: int) -> Entries:
         """Entries that are evenly spaced in their order, whether or not they are yet in it."""
         old, later = self._parts
@@ -202,22 +214,19 @@ class Ledger(Record):
     times = property(lambda self: self.whole.record.times)
 
 
-def _counted(keys: Tensor, n_rows: int, n_cols: int) -> list[Tensor]:
-    by_row = torch.zeros(n_rows, dtype=torch.long)
-    for block in keys.split(max(BLOCK, n_rows)):
-        tops = block.numpy() // n_rows * n_rows  # NumPy divides several times faster
-        by_row += (block - torch.from_numpy(tops)).bincount(minlength=n_rows)
-    return [by_row, torch.searchsorted(keys, torch.arange(n_cols + 1) * n_rows).diff()]
-
-
 class GrownPattern(Pattern):
-    """The pattern of a ledger. It becomes a plain one when its keys are read or it is moved."""
+    """The pattern of a ledger. It becomes a plain one when its keys are read or it is moved.
+
+    A plain one is faster to search, so that also happens once searches have cost as much.
+    """
 
     def __init__(self, ledger: Ledger) -> None:
         BufferModule.__init__(self)
         self.ledger = ledger
         self.n_rows, self.n_cols = ledger.shape
         self._bits = {}
+        n_ratings = int(ledger.counts[1].sum())
+        self._searches_left = n_ratings // n_ratings.bit_length()
 
     def _settle(self) -> None:
         if "keys" not in self._buffers:
@@ -230,6 +239,9 @@ class GrownPattern(Pattern):
 
     def contains(self, rows: Tensor, cols: Tensor) -> Tensor:
         if "keys" in self._buffers:
+            return super().contains(rows, cols)
+        self._searches_left -= max(rows.numel(), cols.numel())
+        if self._searches_left < 0:
             return super().contains(rows, cols)
         return self.ledger.contains(rows, cols)
 

@@ -41,8 +41,8 @@ def update_layer(
 ) -> ConformalLayer:
     """A new layer with the same pool, round a model that has folded the ratings in.
 
-    It takes over none of the old layer's decisions, since which have been made depends on what
-    that one was asked.
+    Which decisions the old layer has made depends on what it was asked, so the new one takes over
+    only those that it would make itself.
     """
     layer.registry.held_out.need_pool("an update")
     _check_hook(layer.model)
@@ -78,7 +78,7 @@ def _updated(layer: ConformalLayer, merged: Merged, favourites: bool) -> Conform
     outputs = model_outputs(model, rule, weighting.rows, weighting.cols)
     check_finite(outputs, weighting.rows, weighting.cols, about.name)
     _advise_refit(growth, sides)
-    return ConformalLayer(
+    updated = ConformalLayer(
         model,
         rule,
         weighting,
@@ -89,6 +89,22 @@ def _updated(layer: ConformalLayer, merged: Merged, favourites: bool) -> Conform
         about,
         stand_ins.set_aside(layer.set_aside),
         ledger,
+    )
+    only_newcomers = (merged.changed.rows >= sides[0].n_fitted).all() and not sides[1].fresh.any()
+    if only_newcomers and not len(solved[1]) and _agree_on_fitted_rows(layer, updated):
+        layer.shared.update(layer.prepared | layer.shared)
+        updated.shared = updated.registry.held_out.decisions.shared = layer.shared
+    return updated
+
+
+def _agree_on_fitted_rows(old: ConformalLayer, new: ConformalLayer) -> bool:
+    """Whether the hooks left those as they were, and no column has its first missing entry."""
+    was_open, is_open = (layer.weighting.design.count.cpu() > 0 for layer in (old, new))
+    return (
+        getattr(new.model, "keeps_other_factors", False) is True
+        and torch.equal(old.forecaster.outputs.cpu(), new.forecaster.outputs)
+        and torch.equal(old.scores.cpu(), new.scores)
+        and torch.equal(was_open, is_open)
     )
 
 

@@ -81,6 +81,7 @@ class Attention(ScheduledCompleter, Updatable):
     weight_decay = 0.05
     min_gain = 0.02  # a longer schedule is most of the cost, so it must be clearly worth it
     mixed_precision = True
+    keeps_other_factors = True
 
     def __init__(
         self,

@@ -186,6 +186,8 @@ class Solver(Completer):
 class FactorSolver(Solver):
     """A solver with `score(u, i) = users[u] · items[i]`. Biases are columns paired with ones."""
 
+    keeps_other_factors = True
+
     def __init__(self, n_users: int, n_items: int, width: int) -> None:
         super().__init__(n_users, n_items)
         self.users = nn.Parameter(torch.zeros(self.n_users, width))

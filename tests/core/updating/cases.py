@@ -11,6 +11,8 @@ from tests.cases import Means
 class FoldingMeans(Means):
     """Its hook works in place, as a user's might, and notes what it was shown."""
 
+    keeps_other_factors = True
+
     def fold_in(self, ratings, rows, cols):
         self.shown = ratings
         solved = Means(ratings)

@@ -51,6 +51,7 @@ def test_a_ledger_holds_what_a_dense_matrix_does(seed):
         grid = torch.arange(len(matrix))[:, None], torch.arange(matrix.shape[1])
         assert torch.equal(GrownPattern(ledger).contains(*grid), rated)
         assert_same(ledger.at(*entries(matrix)[:2]), matrix)
+        assert torch.equal(trained_on(ledger), rated & (matrix % 3 != 0))
         assert_same(ledger.sample(50), matrix.where(spaced(rated, 50), torch.nan))
         for axis in (0, 1):
             assert torch.equal(ledger.counts[axis], rated.sum(1 - axis))
@@ -63,6 +64,14 @@ def test_a_ledger_holds_what_a_dense_matrix_does(seed):
     for ledger, matrix in kept:
         assert_same(ledger.whole.at(torch.arange(len(ledger.values))), matrix)
         assert len(GrownPattern(ledger).state_dict()["keys"]) == len(ledger.values)
+
+
+def trained_on(ledger):
+    flags = torch.zeros(ledger.shape, dtype=torch.bool)
+    for ends, counts, cols in ledger.trained(GrownPattern(ledger)):
+        for row, (end, count) in enumerate(zip(ends, counts, strict=True)):
+            flags[row, cols[end - count : end].long()] = True
+    return flags
 
 
 def spaced(rated, most):
