@@ -299,3 +299,23 @@ def test_a_strategy_that_shards_the_model_is_refused_at_once(strategy, ratings):
     trainer._accelerator_connector.strategy = object.__new__(strategy)  # they need a GPU
     with pytest.raises(InputError, match=f"{strategy.__name__} is not supported.*conformalize"):
         Training(ratings, trainer=trainer)
+
+
+def test_a_module_can_read_each_epochs_training_loss_under_the_default_trainer():
+    class Watching(Completer):
+        def __init__(self):
+            super().__init__(20, 10)
+            self.level = nn.Parameter(torch.ones(1))
+            self.seen = []
+
+        def score(self, rows, cols):
+            return self.level.expand(len(rows))
+
+        def on_train_batch_end(self, outputs, batch, batch_idx):
+            self.last = float(outputs["loss"])
+
+        def on_train_epoch_end(self):
+            self.seen.append(float(self.trainer.callback_metrics["train_loss"]) == self.last)
+
+    ratings = Ratings.from_dense(torch.arange(200.0).view(20, 10))
+    assert train(ratings, Watching(), progress=False, options={"max_epochs": 2}).seen == [True] * 2

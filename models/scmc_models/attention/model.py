@@ -150,7 +150,7 @@ class Attention(ScheduledCompleter, Updatable):
         rows, cols, values, reading = self._examples_for(batch)
         scores, outputs = self._correct(rows, cols, reading, self.batch_generator(batch_idx))
         error = (scores - values).square().mean()
-        self.log("train_loss", error, batch_size=len(rows))
+        self._log_training(error, len(rows))
         logs = self.distribution(outputs, scores.detach(), *reading.profiles.unbind(1))
         misfit = error / self.distribution.typical_error**2
         return ERROR_WEIGHT * misfit + self.distribution.surprise(logs, values)

@@ -176,7 +176,7 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         users, items, divergence = self.sample_vectors(rows, cols, generator)
         scores = self.sample_scores(users, items, generator)
         error = (scores - self.standardise(values).to(users)).square().mean()
-        self.log("train_loss", error, batch_size=len(rows))
+        self._log_training(error, len(rows))
         misfit = 0.5 * error * (-2 * self.log_noise).exp() + self.log_noise
         return misfit + divergence * (self.regularization / self._n_fitted)
 

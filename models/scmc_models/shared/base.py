@@ -166,8 +166,13 @@ class Completer(LightningModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         loss = self.squared_error(batch)
-        self.log("train_loss", loss, batch_size=len(batch[0]))
+        self._log_training(loss, len(batch[0]))
         return loss
+
+    def _log_training(self, loss: Tensor, batch_size: int) -> None:
+        # Logging takes an eighth of a small fit, and our default Trainer has no use for each step.
+        if getattr(self._trainer, "logs_each_step", True) or self.trainer.is_last_batch:
+            self.log("train_loss", loss, batch_size=batch_size)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         self.log("val_loss", self.squared_error(batch), batch_size=len(batch[0]), sync_dist=True)

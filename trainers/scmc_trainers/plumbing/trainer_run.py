@@ -51,6 +51,7 @@ def default_trainer(learner: Any, device: torch.device, max_epochs: int, resume:
     )
     # Otherwise, in a SLURM job, Lightning resumes from any `hpc_ckpt_*` in the working folder.
     trainer._checkpoint_connector._user_managed = not resume
+    trainer.logs_each_step = False
     return trainer
 
 
