@@ -68,7 +68,7 @@ class Table(NamedTuple):
     group: Tensor  # [n]: the group in each slot
     ranks: Tensor  # [n + 2]: 0, then one more than the rank in each slot, then n + 1
     excess: tuple[Tensor, Tensor] | None  # [n + 1] each: running sums within each column
-    by_rank: tuple[Tensor, Tensor, Tensor] | None  # [n] columns; [2, 1, n] terms and excesses
+    by_rank: tuple[Tensor, ...] | None  # [n] each: the columns, the one term, the excess, the share
 
 
 def make_table(
@@ -88,10 +88,9 @@ def make_table(
     group = order[rank]
     sums, by_rank = None, None
     if excess is not None:
-        excesses = torch.stack([excess, excess * share])
         if len(terms) == 1:
-            by_rank = cols[order].double(), both[:, None, order], excesses[:, None, order]
-        running = excesses[:, group]
+            by_rank = cols[order].double(), terms[0, order], excess[order], share[order]
+        running = torch.stack([excess, excess * share])[:, group]
         # A scan by doubling. One cumsum would leak a heavy column's rounding into others.
         for gap in (2**power for power in range((longest - 1).bit_length())):
             running[:, gap:] += running[:, :-gap].where(slot_cols[gap:] == slot_cols[:-gap], 0)
@@ -186,13 +185,13 @@ class PrefixSearch:
         """`[m]` 1 − α quantiles of the scores and +∞, for `[k, m]` members."""
         weighed, n = self.weigh(table, members, cols), table.scores.shape[0]
         if table.by_rank is not None and cols.shape[0] * n <= _FEW_WEIGHTS:
-            ranked_cols, terms, excesses = table.by_rank
+            ranked_cols, term, excess, share = table.by_rank
+            remainder: Tensor = weighed.factors[0]  # type: ignore[assignment]
             # Flags as numbers, since arithmetic is vectorised and `where` is not.
             in_column = ranked_cols.new_empty(cols.shape[0], n)
             torch.eq(cols.unsqueeze(1), ranked_cols, out=in_column)
-            plain, shared = terms.addcmul(excesses, in_column).unbind()
-            remainder: Tensor = weighed.factors[0]  # type: ignore[assignment]
-            running = shared.addcmul_(plain, remainder.unsqueeze(1)).cumsum_(1)
+            weights = torch.addcmul(term, excess, in_column, out=in_column)
+            running = weights.mul_(remainder.unsqueeze(1) + share).cumsum_(1)
             target = (running.select(1, -1) + weighed.own_weight).mul_((1 - alpha) * TIE)
             # A target of NaN, like one of +∞, lies past every rank.
             return table.ordered.take(torch.searchsorted(running, target.unsqueeze_(1)).view(-1))

@@ -94,7 +94,7 @@ class LevelRule(Rule):
     def bounds(self, forecast: Forecast, threshold: Tensor) -> tuple[Tensor, Tensor]:
         # The extra keeps a level whose score ties with the threshold inside, despite rounding.
         margins = self._tilted_logits(forecast).log_softmax(0).add_(threshold + 1e-12)
-        both_ways = margins.index_select(0, self.from_each_end).unflatten(0, (-1, 2))
+        both_ways = margins.index_select(0, self.from_each_end).view(self.n_points, 2, *margins.shape[1:])
         lower, upper = torch.addcmul(self.ends, _steps_until(both_ways), self.inwards).unbind()
         center = forecast.center.T.contiguous().clamp(self.first, self.last)
         return lower.clamp_(max=center).T, upper.clamp_(min=center).T
