@@ -1,11 +1,16 @@
 """Calibrated answers against what people run without us: a matrix product and top-k."""
 
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+import scmc_models
+import scmc_torch
 from benchmarks.measuring import interleaved
 from scmc_torch import simulate
 from scmc_trainers import fit
@@ -25,10 +30,56 @@ class _Counter(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-def _operations(job: Callable[[], object]) -> str:
+class _Recorder(TorchFunctionMode):
+    """Records calls to torch. Replaying them shows what a query would cost with no code of ours."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[tuple[Any, list[Any], dict[str, Any]]] = []
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None):
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor | tuple) and not isinstance(result, torch.Size):
+            name, arguments = function.__name__, list(args)
+            if name.endswith("_") and not name.startswith("_"):  # in place, so replayed on a copy
+                arguments[0] = args[0].clone()
+            self.calls.append((function, arguments, kwargs or {}))
+        return result
+
+    @torch.inference_mode()
+    def replay(self) -> None:
+        for function, args, kwargs in self.calls:
+            function(*args, **kwargs)
+
+
+def _functions(job: Callable[[], object]) -> set[Any]:
+    """The code objects of our own packages that a job runs."""
+    folders = tuple(str(Path(package.__file__).parent) for package in (scmc_torch, scmc_models))
+    seen = set()
+    sys.setprofile(lambda frame, event, _: event == "call" and seen.add(frame.f_code))
+    try:
+        job()
+    finally:
+        sys.setprofile(None)
+    return {code for code in seen if code.co_filename.startswith(folders)}
+
+
+def _steps(job: Callable[[], object]) -> str:
     with _Counter() as counter:
         job()
-    return f"{counter.kernels} operations and {counter.views} views"
+    functions = _functions(job)
+    n_files = len({code.co_filename for code in functions})
+    return (
+        f"{counter.kernels} operations and {counter.views} views, "
+        f"from {len(functions)} functions in {n_files} files"
+    )
+
+
+def _torch_alone(job: Callable[[], object]) -> Callable[[], None]:
+    job()
+    with _Recorder() as recorder:
+        job()
+    return recorder.replay
 
 
 def run(quick: bool = False) -> list[tuple[str, str]]:
@@ -63,9 +114,11 @@ def run(quick: bool = False) -> list[tuple[str, str]]:
     rows = []
     for label, ours, plain, repeats in (
         ("recommend, against product, minimum and top-k", recommend, plain_one, 200),
+        ("  its calls to torch alone", _torch_alone(recommend), plain_one, 200),
         (f"recommend_many for {len(lists):,}, against the same", recommend_many, plain_many, 7),
         ("predict, against the model's own call", predict, plain_call, 200),
+        ("  its calls to torch alone", _torch_alone(predict), plain_call, 200),
     ):
         seconds, yardstick = interleaved(ours, plain, repeats=3 if quick else repeats)
         rows.append((label, f"{seconds * 1e3:.2f} ms, {seconds / yardstick:.1f}×"))
-    return [*rows, ("one recommend", _operations(recommend)), ("one predict", _operations(predict))]
+    return [*rows, ("one recommend", _steps(recommend)), ("one predict", _steps(predict))]

@@ -4,6 +4,7 @@ import copy
 import inspect
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any
@@ -116,6 +117,7 @@ def _return_to_training(borrowed: list[nn.Module]) -> None:
             part.training = True
 
 
+@dataclass
 class evaluating:  # a generator's context manager would cost as much as a small model's call
     """Switch off gradients, autocast, TF32, dropout and batch statistics, then restore them.
 
@@ -124,13 +126,14 @@ class evaluating:  # a generator's context manager would cost as much as a small
     block. With no model, the block guards arithmetic on what a model has already given.
     """
 
-    def __init__(self, model: Model | None = None) -> None:
-        self.parts = [] if model is None else model_parts(model)
+    model: Model | None = None
 
-    def __enter__(self) -> None:
+    def __enter__(self) -> list[nn.Module]:
+        """Enter the block, and give the `model_parts`."""
+        parts = [] if self.model is None else model_parts(self.model)
         with _mode_lock:
-            is_switched = _open_blocks or any(map(_IS_TRAINING, self.parts))
-            self.borrowed = _borrow_from_training(self.parts) if is_switched else []
+            is_switched = _open_blocks or any(map(_IS_TRAINING, parts))
+            self.borrowed = _borrow_from_training(parts) if is_switched else []
             if _process.restore_precision is None and is_reduced():
                 _process.restore_precision = switch_to_full()
             _process.n_blocks += 1
@@ -140,6 +143,7 @@ class evaluating:  # a generator's context manager would cost as much as a small
         self.had_autocast = list(filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
         for kind in self.had_autocast:
             torch.set_autocast_enabled(kind, False)
+        return parts
 
     def __exit__(self, *error: object) -> None:
         for kind in self.had_autocast:
@@ -187,14 +191,14 @@ def predict_entries(model: Model, rows: Tensor, cols: Tensor, what: str = "the m
         tensor([0., 2., 4.], dtype=torch.float64)
     """
     n_entries, home = rows.shape[0], rows.device
-    with (block := evaluating(model)):
+    with evaluating(model) as parts:
         if not 0 < n_entries <= CHUNK:
             predictions = rows.new_empty(n_entries, dtype=torch.float64)
             for start in range(0, n_entries, CHUNK):
                 chunk = slice(start, start + CHUNK)
                 predictions[chunk] = predict_entries(model, rows[chunk], cols[chunk], what)
             return predictions
-        device = model_device(model, block.parts) or home
+        device = model_device(model, parts) or home
         if device != home:
             rows, cols = rows.to(device), cols.to(device)
         output = as_column(call_on_entries(model, rows, cols), n_entries, what)

@@ -1,7 +1,6 @@
 """The base class of everything that the conformal layer is made of."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -44,14 +43,6 @@ def gather(table: Tensor, index: Tensor) -> Tensor:
     if table.ndim == 2:
         return torch.embedding(table, index)
     return table.index_select(0, index.reshape(-1)).view(index.shape + table.shape[1:])
-
-
-def without_autograd(like: Tensor) -> AbstractContextManager[Any]:
-    """No gradients; and on the CPU, where it is a fifth of a small query, no bookkeeping either.
-
-    Tensors that are made inside must be cloned outside before a caller gets them.
-    """
-    return torch.inference_mode() if like.is_cpu else torch.no_grad()
 
 
 def _tell_lightning_modules(root: nn.Module) -> None:

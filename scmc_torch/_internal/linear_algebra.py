@@ -8,7 +8,7 @@ from torch import Tensor
 __all__ = ["OVERSAMPLING", "noise_edge", "shrink_singular_values", "subspace_iteration"]
 
 OVERSAMPLING = 4
-"""Directions to iterate beyond those wanted, which makes the wanted ones converge faster."""
+"""Directions to iterate beyond those wanted, so that those converge faster. A judgement."""
 
 
 def subspace_iteration(

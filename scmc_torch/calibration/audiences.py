@@ -18,12 +18,13 @@ from scmc_torch.splits.cutting import Cutter
 from scmc_torch.splits.known_groups import KnownGroups
 from scmc_torch.splits.planning import Planner
 from scmc_torch.splits.pool import Cut
+from scmc_torch.weights.sampling_model import Swap
 
 __all__ = ["Audience", "Households", "Strangers", "SwapTerms"]
 
 
 _PROBED_GROUPS = 32
-"""How many known groups stand for all when a column's cost is estimated."""
+"""A budget: so many known groups stand for all when each column's cost is estimated."""
 
 SwapTerms = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From `[k, m]` members and `[m]` columns to `[m]` log(odds / Q) and `[m]` 1 − W/δ: what groups
@@ -41,21 +42,7 @@ class Strangers:
         self.size = size
 
     def swap_terms(self, log_rate: Tensor | None) -> SwapTerms:
-        design, drawn_with = self.cutter.design, self.cutter.drawn_with
-        uncapped = None
-        if log_rate is not None and drawn_with is design and design.level is not None:
-            uncapped = -(log_rate + design.level.log())  # the log odds at which q reaches its cap
-
-        def terms(members: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
-            w = design.sampling.forward(members, cols)
-            log_ratio = design.log_odds(w)
-            if uncapped is None:
-                log_ratio -= drawn_with.log_eligibility(members, cols, log_rate)
-            else:
-                log_ratio.clamp_(min=uncapped.index_select(0, cols))  # odds / q, in one step
-            return log_ratio.sum(0), design.remainder(w)
-
-        return terms
+        return Swap(self.cutter.design, log_rate, self.cutter.drawn_with).forward
 
     def log_split_factors(self, cut: Cut) -> tuple[Tensor, Tensor]:
         """`[n_cols]` log B(n) and log B(n + K)."""

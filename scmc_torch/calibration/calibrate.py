@@ -17,7 +17,6 @@ from scmc_torch.calibration.known_cells import KnownEvidence
 from scmc_torch.calibration.out_of_fold import cross_fit, fold_doubts
 from scmc_torch.calibration.set_aside import Record, SetAside
 from scmc_torch.checks.all_checks import run_checks
-from scmc_torch.checks.findings import LEAK
 from scmc_torch.completer import Model, model_device, predict_entries
 from scmc_torch.conformal.conformal_weights import ConformalWeights
 from scmc_torch.conformal.forecasts import check_finite, model_outputs
@@ -95,13 +94,7 @@ def calibrate(
     findings = run_checks(
         model, _as_drawn(split), unweighted=unweighted, holdout=split.given_holdout
     )
-    about = replace(
-        about,
-        leaked=any(found.check == LEAK and found.outcome == "flaw" for found in findings),
-        flaws=tuple(found.detail for found in findings if found.outcome == "flaw"),
-        doubts=(*doubts, *(found.detail for found in findings if found.outcome == "doubt")),
-        findings=findings,
-    )
+    about = about.with_doubts(*doubts).with_findings(*findings)
     with on_cpu():
         if not fold_models:
             rule = copy.deepcopy(rule).cpu().fit(_evidence(model, split, holdout)).cpu().eval()

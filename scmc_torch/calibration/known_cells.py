@@ -19,11 +19,11 @@ from scmc_torch.splits.split import Split
 from scmc_torch.weights.forms import ProductWeights
 from scmc_torch.weights.row_column import match_counts
 
-__all__ = ["KnownCells", "KnownEvidence"]
+__all__ = ["FEWEST_PAIRS", "KnownCells", "KnownEvidence"]
 
 FEWEST_CELLS = 200
-"""With fewer items rated by whole groups in the pool, their pairs stand in."""
-_FEWEST_PAIRS = 100
+"""They settle a coverage of 0.9 to ±0.02. With fewer in the pool, the groups' pairs stand in."""
+FEWEST_PAIRS = 100
 """They show a correlation to ±0.1."""
 _MOST_PAIRS = 30_000
 """A budget for calls of the model."""
@@ -158,7 +158,7 @@ def _correlations(model: Model, groups: KnownGroups, split: Split) -> Tensor | N
     source: Pool | Ratings
     for source in (split.pool, split.ratings):
         pairs = whole_cells(groups.pairs(), source.rows, source.cols, split.ratings.shape)[1]
-        if len(pairs) >= _FEWEST_PAIRS:
+        if len(pairs) >= FEWEST_PAIRS:
             break
     else:
         return None
@@ -170,5 +170,5 @@ def _correlations(model: Model, groups: KnownGroups, split: Split) -> Tensor | N
     within = _correlation(of_pairs, weights)
     within += float(weights.norm())  # one standard error, on the safe side
     strangers = _correlation(of_strangers, torch.ones_like(of_strangers[:, 0]) / len(of_strangers))
-    strangers = min(max(strangers, 0), 0.95) if len(split.values) >= _FEWEST_PAIRS else 0
+    strangers = min(max(strangers, 0), 0.95) if len(split.values) >= FEWEST_PAIRS else 0
     return torch.tensor([min(max(within, strangers), 0.99), strangers], dtype=torch.float64)

@@ -9,15 +9,14 @@ import torch
 from torch import Tensor
 
 from scmc_torch.calibration.held_out import Pooled
+from scmc_torch.calibration.known_cells import FEWEST_PAIRS
 from scmc_torch.calibration.link_learning import Examples
 from scmc_torch.splits.known_groups import whole_cells
 
 __all__ = ["like_minded"]
 
-_FEWEST_PAIRS = 100
-"""With fewer in the pool, a correlation is unknown to ±0.1, and the fit's own estimate is used."""
 _HEAVIEST = 0.98
-"""The quantile at which the pairs' weights are capped, since a few would otherwise decide."""
+"""A judgement: the quantile at which the pairs' weights are capped, so that no few decide."""
 
 
 def _pairs(held_out: Pooled) -> tuple[Tensor, Tensor, Tensor] | None:
@@ -26,7 +25,7 @@ def _pairs(held_out: Pooled) -> tuple[Tensor, Tensor, Tensor] | None:
     pool, design = held_out.pool, held_out.design
     members = held_out.known.groups.pairs().cpu()
     places = whole_cells(members, pool.rows.cpu(), pool.cols.cpu(), design.shape)[1]
-    if len(places) < _FEWEST_PAIRS:
+    if len(places) < FEWEST_PAIRS:
         return None
     places = places.to(pool.rows.device)
     rows, cols = pool.rows[places], pool.cols[places[:, 0]]

@@ -18,12 +18,12 @@ from scmc_torch.rules.laws import LOGIT_PER_DEVIATION, aggregate
 from scmc_torch.rules.learning import minimise
 from scmc_torch.splits.grouping import cut_into_groups
 
-__all__ = ["MOST_ENTRIES", "Examples", "Leans", "learn_links", "regrouped"]
+__all__ = ["MOST_ENTRIES", "PRIOR_RATINGS", "Examples", "Leans", "learn_links", "regrouped"]
 
 MOST_ENTRIES = 24_000
 """The held-out ratings to learn from. A twentieth of them settles a chance of 0.9 to 0.01."""
-_PRIOR_RATINGS = 3
-"""Added to a user's count, as a model's prior on their mean would be."""
+PRIOR_RATINGS = 3
+"""A judgement of what a model's prior on the mean of a user, or of an item, is worth."""
 _MOST_KNOTS = 16
 """A budget: a chance costs a step for each knot below its rating."""
 _BLURS = (math.inf, 1.0, 0.5)
@@ -41,11 +41,11 @@ _OWN_PRIOR = 0.25
 """Deviations of the changes to a link that all bands share, and of one band's own. They were judged
 by the gaps of the `picks` benchmark."""
 _LEAST_SLOPE = 0.05
-"""Keeps a link increasing for a model that predicts nothing."""
+"""Keeps a link increasing for a model that predicts nothing. Any small number would do."""
 _SURE = 6.0
-"""Log odds past which a few surprises must not decide the pull of a lean."""
+"""Log odds of 400 to 1. A judgement: past it, a few surprises would decide the pull of a lean."""
 _BIN = 0.25
-"""Examples whose log odds are this close are fitted as one."""
+"""Examples whose log odds are this close are fitted as one. It moves a chance by 0.03 at most."""
 
 
 class Leans(NamedTuple):
@@ -57,7 +57,7 @@ class Leans(NamedTuple):
     @classmethod
     def of(cls, rows: Tensor, errors: Tensor, counts: Tensor) -> "Leans":
         sums = add_at(errors.new_zeros(len(counts)), rows, errors.nan_to_num(0, 0, 0))
-        return cls(sums, counts + _PRIOR_RATINGS)
+        return cls(sums, counts + PRIOR_RATINGS)
 
 
 class Examples(NamedTuple):

@@ -12,15 +12,14 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
+from scmc_torch.calibration.link_learning import PRIOR_RATINGS
 from scmc_torch.calibration.scored_groups import Calibration
 from scmc_torch.rules import Rule
 
 __all__ = ["SharedErrors"]
 
-_PRIOR_RATINGS = 3
-"""About what a model's prior on an item's level is worth."""
 _WILD = 10
-"""Deviations. A law that is all but sure makes one surprise count for no more than this."""
+"""A judgement, in deviations: what one surprise may count for, where a law is all but sure."""
 _FEWEST_PAIRS = 50
 """With fewer entries that have a partner, c is unknown to ±0.2, and the union bound is used."""
 
@@ -64,7 +63,7 @@ class SharedErrors(BufferModule):
             return None
         partners = (cell.bincount(errors)[cell] - errors) / (sizes[cell] - 1)
         products = (errors * partners)[paired]
-        rarity = 1 / (counts.cpu()[cols].double() + _PRIOR_RATINGS)
+        rarity = 1 / (counts.cpu()[cols].double() + PRIOR_RATINGS)
         own_rarity, own_weights = rarity[paired], weights[paired] / weights[paired].sum()
         shared = own_weights @ products
         spread = cell[paired].bincount(own_weights * (products - shared)).norm()
@@ -83,6 +82,6 @@ class SharedErrors(BufferModule):
             counts: `[m]` numbers of ratings of the items.
             alike: How much more than strangers' the members' errors correlate.
         """
-        shared = self.when_rare / (counts.double() + _PRIOR_RATINGS) + (self.always + alike)
+        shared = self.when_rare / (counts.double() + PRIOR_RATINGS) + (self.always + alike)
         variance = shared.clamp_(max=self.square).mul_(size - 1).add_(self.square)
         return variance.sqrt_().mul_(NormalDist().inv_cdf(1 - alpha))

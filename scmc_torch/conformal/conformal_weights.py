@@ -28,7 +28,8 @@ from scmc_torch.weights.sampling_model import SamplingModel
 __all__ = ["ConformalWeights", "weighted_quantile"]
 
 TIE = 1 - 1e-11
-"""A cumulative weight that equals 1 − α must count as reaching it, despite rounding."""
+"""A cumulative weight that equals 1 − α must count as reaching it. The margin is what rounding can
+add up to in a float64 sum of 100,000 weights."""
 
 
 def weighted_quantile(scores: Tensor, weights: Tensor, alpha: float) -> Tensor:

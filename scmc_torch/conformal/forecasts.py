@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
-from scmc_torch._internal.caching import Cache
 from scmc_torch.completer import CHUNK, Model, model_tensors, predict_entries
 from scmc_torch.errors import ModelError, StaleModelError
 from scmc_torch.rules import Forecast, Rule
@@ -22,14 +21,6 @@ _RIDES_ALONG = 512
 """Up to so many entries, the cost of calling the model matters more than that of predicting."""
 
 Namer = Callable[[Tensor, Tensor], str]
-
-
-class _Probe(NamedTuple):
-    """Some of the calibration entries, with the outputs that they had."""
-
-    rows: Tensor
-    cols: Tensor
-    outputs: Tensor
 
 
 def as_forecast(rows: Tensor, cols: Tensor, outputs: Tensor) -> Forecast:
@@ -46,10 +37,6 @@ def _entry_outputs(model: Model, rule: Rule, rows: Tensor, cols: Tensor) -> Tens
     return center if further is None else torch.cat([center[:, None], further], 1)
 
 
-def _entries(rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
-    return rows.reshape(-1), cols.repeat_interleave(rows.shape[1])
-
-
 def model_outputs(model: Model, rule: Rule, rows: Tensor, cols: Tensor) -> Tensor:
     """`[m, k, 1 + d]` for `[m, k]` rows: the predictions, and what else the rule asks for."""
     count, size = rows.shape
@@ -57,7 +44,7 @@ def model_outputs(model: Model, rule: Rule, rows: Tensor, cols: Tensor) -> Tenso
     if count > step:
         parts = zip(rows.split(step), cols.split(step), strict=True)
         return torch.cat([model_outputs(model, rule, *part) for part in parts])
-    outputs = _entry_outputs(model, rule, *_entries(rows, cols))
+    outputs = _entry_outputs(model, rule, rows.reshape(-1), cols.repeat_interleave(size))
     return outputs.view(count, size, 1 if outputs.ndim == 1 else outputs.shape[1])
 
 
@@ -116,8 +103,14 @@ class Forecaster(BufferModule):
         self.tolerance = torch.cat([rounding[None], further.expand(outputs.shape[2] - 1)]).clamp(
             min=1e-300
         )
-        self.probe_stride = -(-len(rows) // max(_PROBE // rows.shape[1], 1))
-        self._probes = Cache(self._probe, 1 << 12)
+        # Each probe is every so-many-th group. All are equally long, since a model's rounding
+        # depends on the size of its batch.
+        stride = -(-len(rows) // max(_PROBE // rows.shape[1], 1))
+        steps = torch.arange(0, len(rows), stride, device=rows.device)
+        probed = (torch.arange(stride, device=rows.device)[:, None] + steps) % len(rows)
+        self.probe_rows = rows[probed].flatten(1)
+        self.probe_cols = cols[probed].repeat_interleave(rows.shape[1], 1)
+        self.probe_outputs = outputs[probed].flatten(1, 2).squeeze(2)
         self.watch = _Watch(self._versions())
 
     def _versions(self) -> list[int]:
@@ -147,14 +140,15 @@ class Forecaster(BufferModule):
             outputs = self.forward(rows, cols)
         else:
             self.watch.probes += 1
-            probe = self._probes[(self.rows.shape[0] - self.watch.probes) % self.probe_stride]
+            turn = (self.rows.shape[0] - self.watch.probes) % self.probe_rows.shape[0]
+            expected = self.probe_outputs[turn]
             # Member by member, which is how the rules read them.
-            all_rows = torch.cat([rows.T.reshape(-1), probe.rows])
-            all_cols = torch.cat([cols] * size + [probe.cols])
+            all_rows = torch.cat([rows.T.reshape(-1), self.probe_rows[turn]])
+            all_cols = torch.cat([cols] * size + [self.probe_cols[turn]])
             outputs = _entry_outputs(self.model, self.rule, all_rows, all_cols)
-            outputs, probed = outputs.split_with_sizes([count * size, probe.rows.shape[0]])
-            if not torch.equal(probed, probe.outputs):
-                self._compare(probed, probe.outputs)
+            outputs, probed = outputs.split_with_sizes([count * size, expected.shape[0]])
+            if not torch.equal(probed, expected):
+                self._compare(probed, expected)
             outputs = outputs.view(size, count, self.outputs.shape[2]).transpose(0, 1)
         if not math.isfinite(outputs.sum()):
             check_finite(outputs, rows, cols, self.name)
@@ -185,23 +179,6 @@ class Forecaster(BufferModule):
                 f"the model has changed since it was calibrated, or is not repeatable (an output "
                 f"moved by {moved:.3g}); calibrate it again"
             )
-
-    def _probe(self, start: int) -> _Probe:
-        """Every `probe_stride`-th calibration group, from one of them on."""
-        n_groups = len(self.rows)
-        # All probes are equally long, since a model's rounding depends on its batch's size.
-        steps = torch.arange(0, n_groups, self.probe_stride, device=self.rows.device)
-        part = (steps + start) % n_groups
-        entries = _entries(self.rows[part], self.cols[part])
-        return _Probe(*entries, self.outputs[part].flatten(0, 1).squeeze(1))
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._probes.clear()
-        return super()._apply(fn, recurse)
-
-    def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
-        self._probes.clear()
-        super()._load_from_state_dict(*arguments, **keywords)
 
 
 class _Watch:

@@ -1,13 +1,13 @@
 """The conformal layer: from groups of indices to regions."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal, NoReturn, Self
 
 import torch
 from torch import Tensor
 
-from scmc_torch._internal.buffers import BufferModule, expect, without_autograd
+from scmc_torch._internal.buffers import BufferModule, expect
 from scmc_torch._internal.caching import Cache
 from scmc_torch._internal.checks import check_alpha, check_choice, check_count, check_range
 from scmc_torch._internal.devices import block_size
@@ -131,17 +131,15 @@ class ConformalLayer(BufferModule):
         self.filler = MemberSampler(pattern, weighting.design) if set_aside is None else None
         self.prepared: dict[str, Any] = {}
         self.shared: dict[str, Any] = {}
-        self.cache = Cache(self._registry)
+        self.cache = Cache()
         self.scores = self.calibration().scores(rule)
         if self.scores.isnan().any():
             raise ModelError(f"the rule {type(rule).__name__} gave a score of NaN")
 
-    @property
+    @cached_property
+    @torch.inference_mode(False)  # what is kept must be usable in any mode
     def registry(self) -> Registry:
         """The calibrations that answer queries. They are made again after a move."""
-        return self.cache["registry"]
-
-    def _registry(self, key: str) -> Registry:
         decisions = Decisions(self.prepared, self.shared, self.device)
         parts = self.search, self.forecaster, self.values, decisions
         if self.set_aside is None or self.record is None:
@@ -324,7 +322,8 @@ class ConformalLayer(BufferModule):
         results: list[Tensor] = []
         basis = None
         for part, forecast in self.forecasts(groups, check):
-            with without_autograd(forecast.center):
+            # On the CPU that saves a fifth of a small query. `_store` makes ordinary tensors again.
+            with torch.inference_mode() if forecast.center.is_cpu else torch.no_grad():
                 answer, own = bound(registry, question, forecast)
                 center = aggregate(forecast.center, strategy) if strategy else forecast.center
             pieces = [center, *answer]
@@ -393,19 +392,28 @@ class ConformalLayer(BufferModule):
             raise InputError(f"the entry of {entry} is already rated; regions are for missing ones")
         raise InputError(f"the test weight is zero for {entry}, so it lies outside the guarantee")
 
+    def _forget(self) -> None:
+        self.cache.clear()
+        vars(self).pop("registry", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = super().__getstate__()
+        state.pop("registry", None)  # a copy makes its own
+        return state
+
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name == "about" and "cache" in vars(self):
-            self.cache.clear()
+            self._forget()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if fn(self.values.new_empty(0, dtype=torch.float32)).device.type == "mps":
             warn("MPS has no float64: the model runs there, but weights and regions use the CPU")
-        self.cache.clear()
+        self._forget()
         return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
-        self.cache.clear()
+        self._forget()
         super()._load_from_state_dict(*arguments, **keywords)
 
     def __repr__(self) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from scmc_torch.checks.findings import Finding
+from scmc_torch.checks.findings import LEAK, Finding
 from scmc_torch.conformal.guarantee import FIT_CONFIDENCE, Guarantee, fit_range
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.scale import Scale
@@ -113,6 +113,26 @@ class LayerMetadata:
     def name(self, row: Tensor | int, col: Tensor | int) -> str:
         """How a message refers to an entry."""
         return f"{self.row_ids.name(row)} and {self.col_ids.name(col)}"
+
+    def with_findings(self, *findings: Finding) -> "LayerMetadata":
+        """With these outcomes in place of any earlier ones of the same checks."""
+        by_check = {found.check: found for found in (*self.findings, *findings)}
+        earlier = {found.detail for found in self.findings if by_check[found.check] != found}
+
+        def clauses(held: tuple[str, ...], outcome: str) -> tuple[str, ...]:
+            new = [found.detail for found in findings if found.outcome == outcome]
+            return tuple(dict.fromkeys([*(one for one in held if one not in earlier), *new]))
+
+        return replace(
+            self,
+            leaked=by_check[LEAK].outcome == "flaw" if LEAK in by_check else self.leaked,
+            flaws=clauses(self.flaws, "flaw"),
+            doubts=clauses(self.doubts, "doubt"),
+            findings=tuple(by_check.values()),
+        )
+
+    def with_doubts(self, *doubts: str) -> "LayerMetadata":
+        return replace(self, doubts=(*self.doubts, *doubts))
 
     def guarantee(self, alpha: float) -> str:
         return str(self.terms(alpha))

@@ -39,6 +39,7 @@ from scmc_torch.conformal.prefix_sums import (
     effective_size,
     make_table,
 )
+from scmc_torch.weights.sampling_model import Swap
 
 __all__ = ["QuantileSearch", "Table"]
 
@@ -55,6 +56,7 @@ class QuantileSearch(BufferModule, PrefixSearch):
         super().__init__()
         self.weighting = weighting
         design, size = weighting.design, weighting.size
+        self.swap = Swap(design, weighting.log_rate, weighting.split_design or design)
         members, cols = weighting.rows.T, weighting.cols
         w = design.sampling(members, cols)
         w_star = design.test(members, cols)
@@ -100,12 +102,11 @@ class QuantileSearch(BufferModule, PrefixSearch):
         return weighting.mass_elsewhere(cols).addcmul_(mass_left, weighting.stays_askable(cols))
 
     def _query_terms(self, w_star: Tensor, cols: Tensor) -> Tensor:
-        """`[4, m]` from queries' `[K, m]` w*.
+        """`[3, m]` from queries' `[K, m]` w*.
 
         Returns:
-            The w* that each leaves in its column; D∗ + t; its log weight, on the scale where the
-            first term of the series has the factor 1, and but for its odds and Q; and the log
-            odds below which a member's q is less than 1, if that depends on the column alone.
+            The w* that each leaves in its column; D∗ + t; and its log weight, on the scale where
+            the first term of the series has the factor 1, and but for its odds and Q.
         """
         weighting, design = self.weighting, self.weighting.design
         mass_left = weighting.column_mass_left(w_star.sum(0), cols)
@@ -114,10 +115,7 @@ class QuantileSearch(BufferModule, PrefixSearch):
         log_weight -= tails(w_star).add_(mass_left).log_().sum(0)
         log_weight -= self.log_unit + weighting.total.log()
         askable = gather(design.count, cols) >= weighting.least_missing
-        uncapped = torch.zeros_like(log_weight)
-        if weighting.log_rate is not None:
-            uncapped = -(w_star[0].log() + weighting.log_rate.expand(len(design.count))[cols])
-        return torch.stack([mass_left, denominator, log_weight.where(askable, torch.inf), uncapped])
+        return torch.stack([mass_left, denominator, log_weight.where(askable, torch.inf)])
 
     def _excess(self, group: Tensor, mass_left: Tensor, cols: Tensor) -> Tensor:
         """What groups in a query's column weigh beyond what the prefix sums say, times D∗ + t."""
@@ -198,23 +196,12 @@ class QuantileSearch(BufferModule, PrefixSearch):
         return lambda count: running.gather(0, count.long()[None])[0]
 
     def weigh(self, table: Table, members: Tensor, cols: Tensor) -> Weighed:
-        weighting, design = self.weighting, self.weighting.design
-        by_column = self.by_column
-        if by_column is None:
-            terms = self._query_terms(design.test(members, cols), cols)
+        if self.by_column is None:
+            terms = self._query_terms(self.weighting.design.test(members, cols), cols)
         else:
-            terms = by_column.gather(1, cols.expand(4, -1))
-        mass_left, denominator, log_weight, uncapped = terms.unbind()
-
-        w = design.sampling.forward(members, cols)
-        log_odds = design.log_odds(w)
-        if weighting.log_rate is None:
-            log_weight += log_odds.sum(0)
-        elif by_column is not None and weighting.split_design is None:
-            log_weight += log_odds.clamp_(min=uncapped).sum(0)  # odds / q, in one step
-        else:
-            log_weight += log_odds.sum(0).sub_(weighting.log_eligibility(members, cols))
-        remainder = design.remainder(w)
+            terms = self.by_column.gather(1, cols.expand(3, -1))
+        mass_left, denominator, log_weight = terms.unbind()
+        log_ratio, remainder = self.swap.forward(members, cols)
         factors: list[Tensor | None] = [remainder, None]
         for power in range(1, self.n_terms):
             factor = (self.least_denominator / denominator) ** power
@@ -222,4 +209,4 @@ class QuantileSearch(BufferModule, PrefixSearch):
         correction = None
         if table.excess is None:
             correction = partial(self._direct_correction, table, remainder, mass_left, cols)
-        return Weighed(factors, log_weight.exp_(), correction)
+        return Weighed(factors, log_ratio.add_(log_weight).exp_(), correction)

@@ -8,10 +8,13 @@ from torch import Tensor
 from scmc_torch._internal.checks import as_indices
 from scmc_torch.errors import InputError
 
+_FEW_PAIRS = 4096
+"""Up to about so many, comparing all pairs at once is quicker than a step for each member."""
+
 
 def repeats(members: Tensor) -> Tensor:
     """For `[K, m]` members, which ones appear earlier in their group too."""
-    if members.shape[0] * members.numel() <= 4096:  # three steps, however large the groups
+    if members.shape[0] * members.numel() <= _FEW_PAIRS:
         return (members.T[:, :, None] == members.T[:, None]).tril_(-1).any(2).T
     found = torch.zeros_like(members, dtype=torch.bool)
     for gap in range(1, len(members)):

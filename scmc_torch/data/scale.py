@@ -13,12 +13,14 @@ Scale = tuple[float, float] | None
 ScaleSetting = Scale | Literal["auto"]
 
 MAX_LEVELS = 21  # as in -10 to 10, or 0 to 10 in halves
+_FIRST_LOOK = 4096  # a budget: the values that show at a glance whether there are too many levels
+_ON_THE_GRID = 1e-5  # in steps: what float32 can blur a level by, on a scale of 20 steps
 _BLOCK = 2**18  # `isin` holds a byte for each pair of a value and a level
 
 
 def find_grid(values: Tensor) -> Tensor | None:
     """The evenly spaced levels that all values sit on, if at most `MAX_LEVELS` suffice."""
-    seen = values[:: max(1, len(values) // 4096)].unique()
+    seen = values[:: max(1, len(values) // _FIRST_LOOK)].unique()
     if len(seen) <= MAX_LEVELS:  # only then is a pass over all the values worth its cost
         unseen = [part[~torch.isin(part, seen)].unique() for part in values.split(_BLOCK)]
         seen = torch.cat([seen, *unseen]).unique()
@@ -30,7 +32,7 @@ def find_grid(values: Tensor) -> Tensor | None:
     position = (seen - seen[0]) / (seen[-1] - seen[0])
     for steps in range(len(seen) - 1, MAX_LEVELS):
         nearest = (position * steps).round()
-        if (position * steps - nearest).abs().max() < 1e-5 and nearest.diff().all():
+        if (position * steps - nearest).abs().max() < _ON_THE_GRID and nearest.diff().all():
             levels = torch.linspace(seen[0], seen[-1], steps + 1, dtype=seen.dtype, device="cpu")
             return levels.index_put((nearest.long(),), seen)
     return None

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scmc_torch._internal.buffers import without_autograd
 from scmc_torch._internal.devices import block_size
 from scmc_torch.calibration.bounds import Answer, Bounder, Question, bound, chances
 from scmc_torch.calibration.registry import Registry
@@ -223,7 +222,8 @@ class Ranker(NamedTuple):
                     step = self._batch_size(picker, size, device)
                     batches = zip(some.split(step, 1), chosen.split(step), strict=True)
                 for batch in batches:
-                    with evaluating(), without_autograd(members):
+                    # On the CPU, autograd's bookkeeping would be a fifth of a small query.
+                    with torch.inference_mode(members.is_cpu), evaluating():
                         ranked = picker.ranked(*batch, own, further)
                     yield ranked
 

@@ -24,7 +24,8 @@ _HOPELESS = 0.35
 """The raw chance that the screen is set at. Lists with a hit rate of 0.7 stop near 0.45."""
 _TYPICAL_QUERIES = 4000
 _FEWEST_PASSED = 20
-"""Of so many random queries, the screen passes 99% of those with hope, and at least so many."""
+"""Of so many random queries, the screen passes 99% of those with hope, and at least so many. The
+first is a budget for calls of the model, and the second a judgement."""
 
 
 class Screen:

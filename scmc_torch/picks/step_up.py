@@ -11,9 +11,11 @@ _PILOT_ERROR = 0.02
 """How much too low a pilot may put the rate of a list. A judgement."""
 _BINS = 4096
 _LEAST_P = 1e-6
-"""All p-values are counted in so many bins, evenly in logs from this one up. A bin is 0.3% wide."""
+"""All p-values are counted in so many bins, evenly in logs from this one up. That makes a bin 0.3%
+wide, and no calibration has the million groups that a smaller p-value would take."""
 _NUMBERS = ("center", "chance", "p_value")
 RATES = [percent / 100 for percent in range(50, 100)]
+"""The hit rates of a `curve`: each whole percent at which hits are no fewer than misses."""
 
 
 def _rates(p_values: Tensor, counts: Tensor, chance_sums: Tensor, n_queries: int) -> Tensor:

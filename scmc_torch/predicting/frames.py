@@ -19,7 +19,7 @@ try:
 except ImportError:  # before pandas 3
     create_dataframe_from_blocks = None
 
-__all__ = ["NO_GUARANTEE", "quick_frame", "ranking_frame", "with_note"]
+__all__ = ["NO_GUARANTEE", "noted_frame", "ranking_frame"]
 
 NO_GUARANTEE = (
     "The guarantee is for random groups and items. It does not cover items picked for being on "
@@ -98,7 +98,7 @@ def ranking_frame(
     at_the_bottom = np.count_nonzero(is_bottom) > 0
     partly_rated = include_rated and np.count_nonzero(columns["rated"]) > 0
     attrs, terms = registry.derived[_attrs, request, basis, at_the_bottom, partly_rated]
-    return with_note(quick_frame(columns), attrs | {"guarantee": terms.to_dict()})
+    return noted_frame(columns, attrs | {"guarantee": terms.to_dict()})
 
 
 @lru_cache
@@ -106,20 +106,18 @@ def _labels(names: tuple[str, ...], length: int) -> tuple[pd.Index, pd.Index]:
     return pd.RangeIndex(length), pd.Index(names)
 
 
-def quick_frame(columns: dict[str, np.ndarray]) -> pd.DataFrame:
-    """`pd.DataFrame(columns, copy=False)`, which would take a sixth of a ranking's time."""
+def noted_frame(columns: dict[str, Any], attrs: dict[Any, Any]) -> pd.DataFrame:
+    """A plain frame, which compares and combines as ever, but whose note a notebook shows."""
     blocks = []
     for place, array in enumerate(columns.values()):
         # How to hold text and dates is for pandas to choose.
-        if create_dataframe_from_blocks is None or array.dtype.kind not in "biuf":
-            return pd.DataFrame(columns, copy=False)
-        blocks.append((array[None], slice(place, place + 1)))
-    index, header = _labels(tuple(columns), len(array))
-    return create_dataframe_from_blocks(blocks, index.view(), header.view())
-
-
-def with_note(frame: pd.DataFrame, attrs: dict[Any, Any]) -> pd.DataFrame:
+        if type(array) is np.ndarray and array.dtype.kind in "biuf":
+            blocks.append((array[None], slice(place, place + 1)))
+    if create_dataframe_from_blocks is None or len(blocks) < len(columns):
+        frame = pd.DataFrame(columns, copy=False)
+    else:  # the same, where the constructor would take a sixth of a ranking's time
+        index, header = _labels(tuple(columns), len(array))
+        frame = create_dataframe_from_blocks(blocks, index.view(), header.view())
     frame.attrs = attrs
-    # A plain frame, so that it compares and combines as ever, but a notebook shows its note.
     object.__setattr__(frame, "_repr_html_", partial(_html_with_note, frame))
     return frame

@@ -1,6 +1,5 @@
 """A predictor round predictions that another system has made."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,8 +14,8 @@ from scmc_torch.predicting.from_model import conformalize
 from scmc_torch.predicting.given_folds import (
     GivenFolds,
     as_predictions,
-    check_all_predicted,
     check_one_source,
+    check_predicted,
 )
 from scmc_torch.predicting.predictor import GroupPredictor
 from scmc_torch.predicting.table_weights import candidate_weights
@@ -27,20 +26,6 @@ from scmc_torch.storage.tables import PredictionTable
 __all__ = ["conformalize_predictions"]
 
 _ESTIMATED = "the chance that an entry was given a prediction is estimated"
-_FEWEST_COPIES = 20
-"""Fewer predictions than this could all equal their ratings by luck."""
-
-
-def _check_holdout_is_predicted(table: PredictionTable, holdout: Ratings, remark: str) -> None:
-    """Refuse a table that cannot calibrate. The `remark` may explain a gap."""
-    predicted = table.look_up(holdout.rows, holdout.cols)
-    advice = f"since they are what calibrates{remark}"
-    check_all_predicted(holdout, predicted, "held-out ratings have no prediction", advice)
-    if len(holdout) >= _FEWEST_COPIES and torch.equal(predicted, holdout.values):
-        raise InputError(
-            "the predictions of the held-out ratings are those very ratings: read the column of "
-            "predictions, and use a model that has not seen the holdout"
-        )
 
 
 def _with_out_of_fold(predictions: Ratings, given: GivenFolds) -> Ratings:
@@ -112,7 +97,9 @@ def conformalize_predictions(
     else:
         ratings, held = join_holdout(train, holdout, "holdout")
         holdout = ratings.subset(held)
-        _check_holdout_is_predicted(table, holdout, f". Also, {unknown}" if n_unknown else "")
+        predicted = table.look_up(holdout.rows, holdout.cols)
+        advice = "since they are what calibrates" + (f". Also, {unknown}" if n_unknown else "")
+        check_predicted(holdout, predicted, "held-out ratings have no prediction", advice)
     test_weights, is_exact = candidate_weights(matched, ratings, held, seed)
     if n_unknown:
         warn(f"{unknown}; they are left out")
@@ -134,6 +121,5 @@ def conformalize_predictions(
     # Only now, so that neither the rule nor the search for leaks has taken it for a prediction.
     table.stand_in = float(matched.values.min())
     if not is_exact:
-        about = predictor.layer.about
-        predictor.layer.about = replace(about, doubts=(*about.doubts, _ESTIMATED))
+        predictor.layer.about = predictor.layer.about.with_doubts(_ESTIMATED)
     return predictor

@@ -1,6 +1,5 @@
 """Out-of-fold predictions from the caller's own cross-validation."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -22,7 +21,7 @@ from scmc_torch.rules import Rule
 from scmc_torch.splits.with_pool import pooled_split
 from scmc_torch.storage.tables import PredictionTable
 
-__all__ = ["GivenFolds", "as_predictions", "check_all_predicted", "check_one_source"]
+__all__ = ["GivenFolds", "as_predictions", "check_one_source", "check_predicted"]
 
 _OUR_FOLDS = 5
 """The caller's folds need not be known: the ratings are dealt again, into the usual number."""
@@ -32,6 +31,8 @@ _ROUNDING = 0.005
 """A judgement: predictions that differ by less than this share of an error are the same ones."""
 _PLAINLY_CLOSER = 0.99
 """A judgement: two runs of one training differ in RMSE by less than this ratio."""
+_FEWEST_COPIES = 20
+"""A judgement: fewer predictions than this could all equal their ratings by luck."""
 _MOVED = "the given predictions are adjusted for having seen a group's other ratings of the item"
 
 
@@ -47,8 +48,12 @@ def as_predictions(given: Any, name: str) -> Ratings:
     return given
 
 
-def check_all_predicted(ratings: Ratings, predicted: Tensor, problem: str, advice: str) -> None:
-    """Refuse `[n]` predictions of the ratings if any is NaN, and name the first such rating."""
+def check_predicted(ratings: Ratings, predicted: Tensor, problem: str, advice: str) -> None:
+    """Refuse `[n]` predictions of the ratings if any is NaN, or if they are those very ratings.
+
+    Args:
+        problem: Says which ratings have no prediction.
+    """
     lacking = predicted.isnan().nonzero()[:, 0]
     if len(lacking):
         user = ratings.user_ids.name(ratings.rows[lacking[0]])
@@ -56,6 +61,11 @@ def check_all_predicted(ratings: Ratings, predicted: Tensor, problem: str, advic
         raise InputError(
             f"{len(lacking):,} of the {len(ratings):,} {problem}, such as that of {user} and "
             f"{item}; predict them all, {advice}"
+        )
+    if len(ratings) >= _FEWEST_COPIES and torch.equal(predicted, ratings.values):
+        raise InputError(
+            "the predictions of the ratings that calibrate are those very ratings: read the "
+            "column of predictions, and use a model that has not seen them"
         )
 
 
@@ -90,11 +100,7 @@ class GivenFolds(NamedTuple):
         values = torch.full_like(ratings.values, torch.nan)
         values[places[is_rated]] = matched.values[is_rated]
         advice = "by the same ids, even where a fold's model did not know the user or the item"
-        check_all_predicted(ratings, values, "ratings have no out-of-fold prediction", advice)
-        if torch.equal(values, ratings.values):
-            raise InputError(
-                "the out-of-fold predictions are the very ratings: read the column of predictions"
-            )
+        check_predicted(ratings, values, "ratings have no out-of-fold prediction", advice)
         return cls(ratings, values)
 
     def check_unseen(self, places: Tensor, fitted: Tensor) -> Finding:
@@ -158,12 +164,5 @@ class GivenFolds(NamedTuple):
         table = PredictionTable(ratings.shape, ratings.keys, self.as_if_left_out(split.folds))
         models = [table] * split.n_folds
         layer = calibrate(model, split, rule=rule, fold_models=models, seed=seed)
-        about, leaked = layer.about, leak.outcome == "flaw"
-        layer.about = replace(
-            about,
-            leaked=leaked,
-            flaws=(*about.flaws, *[leak.detail] * leaked),
-            doubts=(*about.doubts, _MOVED, *[leak.detail] * (leak.outcome == "doubt")),
-            findings=tuple(leak if found.check == LEAK else found for found in about.findings),
-        )
+        layer.about = layer.about.with_doubts(_MOVED).with_findings(leak)
         return GroupPredictor(layer, split, titles=titles_in(ratings))

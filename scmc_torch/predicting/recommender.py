@@ -15,7 +15,7 @@ from scmc_torch.errors import InputError, warn
 from scmc_torch.picks.offers import OwnLists, Request
 from scmc_torch.picks.ranking import Ranked, Ranker
 from scmc_torch.predicting.bad_queries import mark_groups
-from scmc_torch.predicting.frames import ranking_frame, with_note
+from scmc_torch.predicting.frames import noted_frame, ranking_frame
 from scmc_torch.predicting.named_groups import members_of
 from scmc_torch.predicting.queries import encode_members, group_lists, listed, locate
 from scmc_torch.predicting.rated_picks import rated_offers
@@ -137,7 +137,7 @@ class Recommender(NamedTuple):
         frame["unbounded"] = np.append(picks["unbounded"], np.zeros(len(unserved), bool))
         frame["problem"] = np.append(np.full(len(picks), "", object), problems)
         frame = frame.sort_values("group", kind="stable", ignore_index=True)
-        return with_note(frame, picks.attrs)
+        return noted_frame(dict(frame), picks.attrs)
 
     def _why_nothing(self, members: Tensor) -> str:
         request = self.request

@@ -13,7 +13,7 @@ from scmc_torch.calibration.chance import check_rating
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.errors import InputError
 from scmc_torch.picks.selection import Selector
-from scmc_torch.predicting.frames import with_note
+from scmc_torch.predicting.frames import noted_frame
 from scmc_torch.predicting.queries import encode, encode_members, one_or_many_groups
 from scmc_torch.predicting.recommender import by_size, progress_bar
 from scmc_torch.rules import STRATEGIES
@@ -116,20 +116,20 @@ def select(
     columns[ids.role] = ids.take(cols)
     if titles is not None and ids.role == "item":
         columns["title"] = titles[cols.numpy()]
-    frame = pd.DataFrame(columns | {name: values.numpy() for name, values in chosen.items()})
+    columns |= {name: values.numpy() for name, values in chosen.items()}
 
     routes = selector.routes - ({"strangers"} if selector.largest == 1 else set())
     terms = layer.about.terms(1 - hit_rate, routes)
     curve, reachable = selector.tally.curve()
     outcome = _OUTCOMES[strategy] if selector.largest > 1 else "the value is"
     hit = f"{outcome} {name.replace('_', ' ')} {rating:g}"
-    sentences = [_gist(len(frame), hit_rate, reachable, hit), *[_SCOPE] * bool(len(frame))]
-    if terms.status == "none" and len(frame):
+    sentences = [_gist(len(query), hit_rate, reachable, hit), *[_SCOPE] * bool(len(query))]
+    if terms.status == "none" and len(query):
         sentences = []
     attrs: dict[str, Any] = {"strategy": strategy, "hit_rate": hit_rate, name: rating}
     attrs |= {"n_queries": selector.n_queries, "reachable": reachable, "curve": curve}
     attrs["note"] = " ".join(
-        sentences + [terms.conditions] * (len(frame) > 0 or terms.status == "none")
+        sentences + [terms.conditions] * (len(query) > 0 or terms.status == "none")
     )
     attrs["guarantee"] = terms.to_dict() | {"coverage": hit_rate, "over": "the selected rows"}
-    return with_note(frame, attrs)
+    return noted_frame(columns, attrs)

@@ -23,9 +23,9 @@ from scmc_torch.weights.forms import ProductWeights, SparseWeights
 __all__ = ["CandidateWeights", "candidate_weights"]
 
 _SURE = 5.0
-"""Standard errors."""
+"""Standard errors, which chance passes less than once in a million times."""
 _PLAIN_EXCESS = 0.08
-"""The share of held-out entries, beyond chance, that must lie below every candidate."""
+"""A judgement: the share of held-out entries, beyond chance, that must be below every candidate."""
 
 
 class CandidateWeights(NamedTuple):

@@ -17,7 +17,7 @@ from scmc_torch.rules.model_hooks import MAX_OWN_LEVELS, predict_probabilities
 __all__ = ["LevelRule", "OwnLevels"]
 
 _BEYOND = 10.0
-"""The surprise that each step past the first or last level adds."""
+"""The surprise that each step past an end adds. Any number is valid, but saved models need this."""
 _LEAST_CHANCE = 1e-9
 """Keeps the surprise of a level finite, whatever the model says."""
 
@@ -94,7 +94,9 @@ class LevelRule(Rule):
     def bounds(self, forecast: Forecast, threshold: Tensor) -> tuple[Tensor, Tensor]:
         # The extra keeps a level whose score ties with the threshold inside, despite rounding.
         margins = self._tilted_logits(forecast).log_softmax(0).add_(threshold + 1e-12)
-        both_ways = margins.index_select(0, self.from_each_end).view(self.n_points, 2, *margins.shape[1:])
+        both_ways = margins.index_select(0, self.from_each_end).view(
+            self.n_points, 2, *margins.shape[1:]
+        )
         lower, upper = torch.addcmul(self.ends, _steps_until(both_ways), self.inwards).unbind()
         center = forecast.center.T.contiguous().clamp(self.first, self.last)
         return lower.clamp_(max=center).T, upper.clamp_(min=center).T

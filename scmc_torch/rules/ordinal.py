@@ -64,29 +64,7 @@ def _table(features: Tensor, log_habit: Tensor, coefficients: Tensor, fewest: Te
     )
 
 
-class TabledLevels(LevelRule):
-    """Logits from a table of the rows, one of the columns, and curves in the prediction."""
-
-    def __init__(self, levels: Tensor, row: Tensor, col: Tensor, tilt: Tensor | None) -> None:
-        super().__init__(levels, tilt)
-        self.row = expect(row, "row", None, len(levels) + 1)
-        self.col = expect(col, "col", None, len(levels) + 1)
-        self.shape = len(row), len(col)
-        # Level by level, so that arithmetic runs along the queries.
-        self.by_row = row.T.clone(memory_format=torch.contiguous_format)
-        self.by_col = col.T[:, None].clone(memory_format=torch.contiguous_format)
-
-    def _terms(self, forecast: Forecast) -> tuple[Tensor, Tensor, Tensor]:
-        """`[L + 1, k, m]` terms of the rows, `[L + 1, 1, m]` of the columns, and `[k, m]` z."""
-        n_terms, _ = self.by_row.shape
-        members = forecast.rows.T
-        of_rows = self.by_row.gather(1, members.reshape(1, -1).expand(n_terms, -1))
-        of_cols = self.by_col.gather(2, forecast.cols.expand(n_terms, 1, -1))
-        z = _unit(forecast.center.T.contiguous(), self.first, self.last)
-        return of_rows.view(n_terms, *members.shape), of_cols, z
-
-
-class LearnedLevels(TabledLevels):
+class LearnedLevels(LevelRule):
     """With z the prediction on a scale from −2 to 2, the logit of level l is
 
         row[r, l] + intercept[l] + precision · (col[c, l] + a[l] + b[l] · z + c[l] · z²),
@@ -118,20 +96,31 @@ class LearnedLevels(TabledLevels):
         fewest: Tensor,
         tilt: Tensor | None = None,
     ) -> None:
-        super().__init__(levels, row, col, tilt)
+        super().__init__(levels, tilt)
+        self.row = expect(row, "row", None, len(levels) + 1)
+        self.col = expect(col, "col", None, len(levels) + 1)
+        self.shape = len(row), len(col)
         self.curves = expect(curves, "curves", 4, len(levels))
         self.coefficients = expect(coefficients, "coefficients", 2, _PER_SIDE)
         self.typical = expect(typical, "typical", 3 + len(levels))
         self.fewest = expect(fewest, "fewest", 2)
+        # Level by level, so that arithmetic runs along the queries.
+        self.by_row = row.T.clone(memory_format=torch.contiguous_format)
+        self.by_col = col.T[:, None].clone(memory_format=torch.contiguous_format)
         self.by_row[:-1] += curves[0, :, None]
         self.by_col[:-1] += curves[1, :, None, None]
         self.b, self.c = (curve[:, None, None].clone() for curve in curves[2:])
 
     def logits(self, forecast: Forecast) -> Tensor:
-        of_rows, of_cols, z = self._terms(forecast)
-        bracket = torch.addcmul(self.b, self.c, z).mul_(z).add_(of_cols[:-1])
-        precision = of_rows[-1].add_(of_cols[-1]).clamp_(max=30).exp_()
-        return of_rows[:-1].addcmul_(bracket, precision)
+        members, parts = forecast.rows.T, (self.n_points, 1)
+        of_rows = self.by_row.gather(1, members.reshape(1, -1).expand(self.n_points + 1, -1))
+        of_cols = self.by_col.gather(2, forecast.cols.expand(self.n_points + 1, 1, -1))
+        row_terms, row_precision = of_rows.view(sum(parts), *members.shape).split_with_sizes(parts)
+        col_terms, col_precision = of_cols.split_with_sizes(parts)
+        z = _unit(forecast.center.T.contiguous(), self.first, self.last)
+        bracket = torch.addcmul(self.b, self.c, z).mul_(z).add_(col_terms)
+        precision = row_precision.add(col_precision).clamp_(max=30).exp_()
+        return row_terms.addcmul(bracket, precision)
 
     def extended(self, train: Ratings, rows: Tensor, cols: Tensor) -> Rule:
         levels, tables = self.levels.cpu(), []
@@ -248,7 +237,7 @@ def _maximise_likelihood(
     return curves, torch.cat(by_side, 1)
 
 
-class Ordinal(TabledLevels):
+class Ordinal(LevelRule):
     """The rule in files of format 1, which keep their answers. The logit of level y is
 
         row[r, y] + col[c, y] + z · y · (row[r, −1] + col[c, −1]) + z · b + z² · c,
@@ -259,15 +248,18 @@ class Ordinal(TabledLevels):
     saved = ("levels", "row", "col", "curves")
 
     def __init__(self, levels: Tensor, row: Tensor, col: Tensor, curves: Tensor) -> None:
-        super().__init__(levels, row, col, None)
+        super().__init__(levels)
+        self.row = expect(row, "row", None, len(levels) + 1)
+        self.col = expect(col, "col", None, len(levels) + 1)
+        self.shape = len(row), len(col)
         self.curves = expect(curves, "curves", 2, len(levels))
 
     def logits(self, forecast: Forecast) -> Tensor:
-        of_rows, of_cols, z = self._terms(forecast)
-        terms = of_rows + of_cols
+        terms = (self.row[forecast.rows] + self.col[forecast.cols, None]).permute(2, 1, 0)
+        z = _unit(forecast.center.T, self.first, self.last)
         y = _unit(self.levels, self.first, self.last)[:, None, None]
         b, c = self.curves[:, :, None, None]
-        return (terms[:-1] + z * (y * terms[-1] + b + c * z)).clamp_(-600, 600)
+        return (terms[:-1] + z * (y * terms[-1] + b + c * z)).clamp_(-600, 600).contiguous()
 
     def law(self, forecast: Forecast, strategy: str) -> Law:
         return Rule.law(self, forecast, strategy)

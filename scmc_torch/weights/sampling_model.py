@@ -14,7 +14,7 @@ from scmc_torch.errors import InputError
 from scmc_torch.weights.base import BLOCK, MissingMass, Weights, check_weights
 from scmc_torch.weights.convert import as_weights
 
-__all__ = ["SamplingModel", "laplace_scale", "observed_weights"]
+__all__ = ["SamplingModel", "Swap", "laplace_scale", "observed_weights"]
 
 
 def laplace_scale(observed: Tensor, delta: float) -> float:
@@ -86,7 +86,6 @@ class SamplingModel(BufferModule):
         self.count = expect(count, "count", self.shape[1], dtype=torch.long)
         self.level = None if level is None else expect(level, "level", self.shape[1])
         self._minus_rate = -float(h) * math.log(2)
-        self._delta = float(delta)
 
     @classmethod
     def build(cls, ratings: Ratings, sampling_weights: Any, test_weights: Any) -> "SamplingModel":
@@ -120,10 +119,6 @@ class SamplingModel(BufferModule):
         log_unobserved = w * self._minus_rate
         return log_unobserved.sub_(log_unobserved.expm1().neg_().log_())
 
-    def remainder(self, w: Tensor) -> Tensor:
-        """`[m]` 1 − W/δ, the share of the missing weight that groups with `[K, m]` w leave."""
-        return torch.rsub(w.sum(0), 1, alpha=1 / self._delta).clamp_(min=0)
-
     def log_density_ratio(self, rows: Tensor, cols: Tensor) -> Tensor:
         """log(w* · odds): how much more often an entry is asked about than observed."""
         return self.log_odds(self.sampling(rows, cols)).add_(self.test(rows, cols).log())
@@ -149,3 +144,34 @@ class SamplingModel(BufferModule):
             raise InputError(
                 "test_weights leave no calibration group: each group has an entry of weight zero"
             )
+
+
+class Swap(BufferModule):
+    """What a group of strangers brings to the chance of the world in which it is the query.
+
+    Args:
+        log_rate: log λ, as in `log_eligibility`.
+        drawn_with: The weights behind q, which may be the `design`.
+    """
+
+    def __init__(
+        self, design: SamplingModel, log_rate: Tensor | None, drawn_with: SamplingModel
+    ) -> None:
+        super().__init__()
+        self.design = design
+        self.log_rate = log_rate
+        self.drawn_with = drawn_with
+        self.per_weight = 1 / float(design.delta)
+        self.uncapped: Tensor | None = None  # by column: the log odds at which q reaches its cap
+        if log_rate is not None and drawn_with is design and design.level is not None:
+            self.uncapped = -(log_rate + design.level.log())
+
+    def forward(self, members: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
+        """For `[k, m]` members: `[m]` log(odds / Q), and `[m]` 1 − W/δ."""
+        w = self.design.sampling.forward(members, cols)
+        log_ratio = self.design.log_odds(w)
+        if self.uncapped is not None:
+            log_ratio.clamp_(min=self.uncapped.index_select(0, cols))  # odds / q, in one step
+        elif self.log_rate is not None:
+            log_ratio -= self.drawn_with.log_eligibility(members, cols, self.log_rate)
+        return log_ratio.sum(0), torch.rsub(w.sum(0), 1, alpha=self.per_weight).clamp_(min=0)

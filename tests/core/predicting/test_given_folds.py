@@ -92,7 +92,7 @@ def test_predictions_of_ratings_that_were_trained_on_have_no_guarantee():
         ({"out_of_fold": UNSEEN, "holdout_kind": "latest"}, "leave holdout_kind out"),
         ({"out_of_fold": UNSEEN.values}, "a user, an item and a prediction"),
         ({"out_of_fold": UNSEEN.subset(UNSEEN.rows != 7)}, "no out-of-fold prediction.*user 7"),
-        ({"out_of_fold": RATINGS}, "the very ratings"),
+        ({"out_of_fold": RATINGS}, "those very ratings"),
     ],
 )
 def test_what_cannot_calibrate_is_refused(keywords, message):

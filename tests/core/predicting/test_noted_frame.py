@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from scmc_torch.predicting.frames import quick_frame
+from scmc_torch.predicting.frames import noted_frame
 
 
 @pytest.mark.parametrize("length", [0, 3])
@@ -10,13 +10,13 @@ from scmc_torch.predicting.frames import quick_frame
 def test_it_is_the_frame_that_pandas_makes(ids, length):
     columns = {"item": ids[:length], "lower": np.ones(length), "open": np.ones(length, bool)}
     pd.testing.assert_frame_equal(
-        quick_frame(columns), pd.DataFrame(columns), check_index_type=True
+        noted_frame(columns, {}), pd.DataFrame(columns), check_index_type=True
     )
 
 
 def test_frames_do_not_share_their_header():
-    first = quick_frame({"lower": np.ones(2)})
+    first = noted_frame({"lower": np.ones(2)}, {})
     first.columns.name = "mine"
     first.loc[0, "lower"] = 5
     assert first["lower"].tolist() == [5, 1]
-    assert quick_frame({"lower": np.ones(2)}).columns.name is None
+    assert noted_frame({"lower": np.ones(2)}, {}).columns.name is None
