@@ -12,7 +12,13 @@ from scmc_torch._internal.checks import (
     check_range,
     quote,
 )
-from scmc_torch._internal.devices import Device, block_size, on_cpu, pick_device
+from scmc_torch._internal.devices import (
+    Device,
+    block_size,
+    on_cpu,
+    pick_device,
+    return_freed_memory,
+)
 from scmc_torch._internal.display import joined, plot_text, terminal_text, to_csv, to_json, to_table
 from scmc_torch._internal.indexing import add_at, checked_indices
 from scmc_torch._internal.linear_algebra import (
@@ -22,6 +28,7 @@ from scmc_torch._internal.linear_algebra import (
     subspace_iteration,
 )
 from scmc_torch._internal.precision import needs_double
+from scmc_torch._internal.processes import Processes
 from scmc_torch._internal.randomness import (
     GLOBAL_STATE_LOCK,
     derive_seed,
@@ -35,6 +42,7 @@ __all__ = [
     "OVERSAMPLING",
     "Device",
     "OldPaths",
+    "Processes",
     "add_at",
     "as_indices",
     "as_tensor",
@@ -56,6 +64,7 @@ __all__ = [
     "plot_text",
     "quote",
     "resolve_seed",
+    "return_freed_memory",
     "scramble",
     "shrink_singular_values",
     "subspace_iteration",

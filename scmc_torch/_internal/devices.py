@@ -1,5 +1,7 @@
 """Choosing the one device that a job runs on, and the size of its blocks of work."""
 
+import ctypes
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -9,13 +11,16 @@ import torch
 from scmc_torch._internal.checks import quote
 from scmc_torch.errors import InputError, warn
 
-__all__ = ["Device", "block_size", "on_cpu", "pick_device"]
+__all__ = ["Device", "block_size", "on_cpu", "pick_device", "return_freed_memory"]
 
 Device = torch.device | str | None
 
 _PREFERRED = ("cuda", "mps")
 _ACCELERATOR_BLOCKS = 64
 """A memory budget: a block of 1 MiB, which suits a CPU's cache, becomes one of 64 MiB."""
+_MANY_RATINGS = 2_000_000
+"""A judgement: with fewer, the heap's gaps are small beside the imports."""
+_C_LIBRARY: Any = ctypes.CDLL(None) if sys.platform == "linux" else None
 
 
 def block_size(for_cpu: int, device: torch.device) -> int:
@@ -24,6 +29,15 @@ def block_size(for_cpu: int, device: torch.device) -> int:
     An accelerator pays for each operation that it is sent, and so takes far larger blocks.
     """
     return for_cpu if device.type == "cpu" else for_cpu * _ACCELERATOR_BLOCKS
+
+
+def return_freed_memory(n_ratings: int) -> None:
+    """Hand the heap's gaps back to the system, between the steps of a job on many ratings.
+
+    glibc keeps freed tensors of up to 32 MiB, and often cannot fit later ones into their places.
+    """
+    if n_ratings >= _MANY_RATINGS and hasattr(_C_LIBRARY, "malloc_trim"):
+        _C_LIBRARY.malloc_trim(0)
 
 
 @contextmanager

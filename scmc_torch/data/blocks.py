@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,10 +16,10 @@ from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.data.scale import MAX_LEVELS, find_grid
 
-__all__ = ["collected", "in_blocks", "select", "spaced"]
+__all__ = ["collected", "in_blocks", "select", "spaced", "without"]
 
 BLOCK = 1 << 17
-"""A memory budget: a block of one attribute takes 1 MiB."""
+"""A memory budget: a block of one attribute takes 1 MiB. Its flags must fill whole bytes."""
 
 _ENTRY = ("rows", "cols", "values")
 
@@ -32,7 +33,7 @@ def in_blocks(ratings: Ratings, *names: str) -> Iterator[tuple[Tensor, ...]]:
     for start in range(0, len(source), BLOCK):
         block = [getattr(source, name)[start : start + BLOCK] for name in names or _ENTRY]
         if isinstance(ratings, _Selection):
-            kept = ratings.kept[start : start + BLOCK].nonzero()[:, 0]
+            kept = ratings.kept_in_block(start)
             block = [tensor.index_select(0, kept) for tensor in block]
         if len(block[0]):
             yield tuple(block)
@@ -59,7 +60,7 @@ def spaced(ratings: Ratings, stride: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def select(ratings: Ratings, keep: Tensor) -> Ratings:
-    """`ratings.subset(keep)` in one byte a rating, for as long as it is read in blocks.
+    """`ratings.subset(keep)` in one bit a rating, for as long as it is read in blocks.
 
     It keeps `ratings` alive. Asking for `rows`, `cols`, `values` or `times` whole makes that
     copy after all, so code that knows nothing of blocks still works.
@@ -67,20 +68,35 @@ def select(ratings: Ratings, keep: Tensor) -> Ratings:
     return _Selection(ratings, keep)
 
 
+def without(ratings: Ratings, places: Tensor) -> Ratings:
+    """`select` all but the ratings at these places."""
+    keep = torch.ones(len(ratings), dtype=torch.bool, device="cpu")
+    return select(ratings, keep.index_fill_(0, places, False))
+
+
 class _Selection(Ratings):
-    """The entries of `source` where the mask `kept` is true."""
+    """The entries of `source` whose flags in the packed `bits` are set."""
 
     source: Ratings
-    kept: Tensor
+    bits: np.ndarray
 
     def __init__(self, ratings: Ratings, keep: Tensor) -> None:
         vars(self).update(_without_entries(ratings))
-        self.source, self.kept = ratings, keep
-        if isinstance(ratings, _Selection):
-            self.source = ratings.source
-            self.kept = torch.zeros_like(ratings.kept)
-            self.kept.numpy()[ratings.kept.numpy()] = keep.numpy()  # torch would list the places
-        self._length = int(self.kept.count_nonzero())
+        self.source = ratings.source if isinstance(ratings, _Selection) else ratings
+        flags = ratings.in_source(keep) if isinstance(ratings, _Selection) else keep
+        self.bits = np.packbits(flags.numpy())
+        self._length = int(keep.count_nonzero())
+
+    def in_source(self, keep: Tensor) -> Tensor:
+        """A mask of these entries, as one of the source's."""
+        flags = np.unpackbits(self.bits, count=len(self.source)).view(bool)
+        flags[flags.copy()] = keep.numpy()  # torch would list the places
+        return torch.from_numpy(flags)
+
+    def kept_in_block(self, start: int) -> Tensor:
+        """The places that are kept in the source's block that begins at `start`."""
+        flags = np.unpackbits(self.bits[start // 8 : (start + BLOCK) // 8]).view(bool)
+        return torch.from_numpy(np.flatnonzero(flags))
 
     def __len__(self) -> int:
         return self._length
@@ -99,8 +115,8 @@ class _Selection(Ratings):
     def places_in_source(self, places: Tensor) -> Tensor:
         """Where the entries at these increasing places lie in `source`."""
         found, n_before = [places[:0]], 0
-        for start in range(0, len(self.kept), BLOCK):
-            kept = self.kept[start : start + BLOCK].nonzero()[:, 0]
+        for start in range(0, len(self.source), BLOCK):
+            kept = self.kept_in_block(start)
             span = torch.searchsorted(places, places.new_tensor([n_before, n_before + len(kept)]))
             found.append(kept[places[span[0] : span[1]] - n_before] + start)
             n_before += len(kept)
@@ -146,12 +162,12 @@ class _Selection(Ratings):
     def subset(self, keep: Tensor) -> Ratings:
         if keep.dtype != torch.bool or keep.shape != (len(self),):
             return super().subset(keep)  # which says what is wrong
-        chosen = self.source.subset(_Selection(self, keep.cpu()).kept)
+        chosen = self.source.subset(self.in_source(keep.cpu()))
         vars(chosen).update(_without_entries(self))
         return chosen
 
 
 def _without_entries(ratings: Ratings) -> dict[str, Any]:
     """The shape, ids, features and scale: what a subset has in common with its ratings."""
-    own = {*_ENTRY, "times", "levels", "source", "kept", "_length", "_counts", "_keys"}
+    own = {*_ENTRY, "times", "levels", "source", "bits", "_length", "_counts", "_keys"}
     return {name: value for name, value in vars(ratings).items() if name not in own}

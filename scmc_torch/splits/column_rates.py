@@ -6,14 +6,15 @@ random queries want as many entries in each, and picks want many in the popular 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from scmc_torch._internal.processes import processes
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.weights.base import BLOCK
 from scmc_torch.weights.sampling_model import SamplingModel
+from scmc_torch.weights.shares import column_sums, own_share, own_terms
 
 __all__ = ["DensityRatios", "ceiling"]
 
@@ -36,41 +37,36 @@ def _solve(increasing: Callable[[float], float], target: float, low: float, high
 
 
 class DensityRatios:
-    """log(w* · odds) of each rating, from which rates are chosen. Single precision will do."""
+    """log(w* · odds) of each rating, from which rates are chosen. Single precision will do.
+
+    A process holds those of its `own_share`. The rates are those of all the ratings.
+    """
 
     def __init__(self, ratings: Ratings, design: SamplingModel) -> None:
-        self.cols = ratings.cols
-        self.n_cols = ratings.shape[1]
-        self.logs = torch.empty(len(ratings), dtype=torch.float32)
-        for part in self.blocks():
-            self.logs[part] = design.log_density_ratio(ratings.rows[part], ratings.cols[part])
-        self.top = float(self.logs.max()) if len(ratings) else 0.0
-        self.counts = self.by_column(lambda part: self.logs[part] > -math.inf)
+        self.ratings = ratings
+        self.start = own_share(ratings).start
+        self.own_logs = logs = own_terms(ratings, torch.float32, design.log_density_ratio)
+        self.top = float(processes().joined(logs.amax(0, True) if len(logs) else logs).max())
+        self.counts = column_sums(ratings, lambda part: self.logs(part) > -math.inf)
 
-    def blocks(self) -> Iterator[slice]:
-        return (slice(start, start + BLOCK // 4) for start in range(0, len(self.logs), BLOCK // 4))
-
-    def by_column(self, term: Callable[[slice], Tensor]) -> Tensor:
-        """`[n_cols]` sums of a term of each rating."""
-        sums = torch.zeros(self.n_cols, dtype=torch.float64)
-        for part in self.blocks():
-            sums.index_add_(0, self.cols[part], term(part).double())
-        return sums
+    def logs(self, part: slice) -> Tensor:
+        return self.own_logs[part.start - self.start : part.stop - self.start]
 
     def chances(self, part: slice, log_rate: Tensor) -> Tensor:
-        """min(1, λ · w* · odds) of some ratings."""
-        return (self.logs[part] + log_rate[self.cols[part]]).clamp_(max=0).exp_()
+        """min(1, λ · w* · odds) of some ratings of the share."""
+        return (self.logs(part) + log_rate[self.ratings.cols[part]]).clamp_(max=0).exp_()
 
     def log_means(self) -> Tensor:
         """`[n_cols]` logs of the mean of w* · odds. An empty column gets the overall mean."""
-        sums = self.by_column(lambda part: (self.logs[part].double() - self.top).exp())
+        sums = column_sums(self.ratings, lambda part: (self.logs(part).double() - self.top).exp())
         means = (sums / self.counts).where(sums > 0, sums.sum() / self.counts.sum())
         return means.log() + self.top
 
     def even_rate(self, entries: float) -> float:
         """The one log λ at which these chances add up to so many entries."""
-        sample = self.logs[:: -(-len(self.logs) // _SAMPLE)]
-        entries *= len(sample) / len(self.logs)
+        stride = math.ceil(len(self.ratings) / _SAMPLE)
+        sample = processes().joined(self.own_logs[-self.start % stride :: stride])
+        entries *= len(sample) / len(self.ratings)
         sample = sample[sample > -math.inf].double()
         if not len(sample):
             return -self.top

@@ -1,5 +1,7 @@
 """The ratings that are set aside before training, to be cut into groups afterwards."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -7,6 +9,7 @@ from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
 from scmc_torch._internal.checks import check_count, check_range
+from scmc_torch._internal.processes import Processes
 from scmc_torch.errors import InputError
 
 __all__ = ["Cut", "Pool"]
@@ -81,6 +84,16 @@ class Pool(BufferModule):
         """A pool with other values for some of the fields."""
         fields: dict[str, Any] = {name: getattr(self, name) for name in self.saved}
         return Pool(**fields | changes)
+
+    @contextmanager
+    def shared_out(self, among: Processes) -> Iterator[None]:
+        """Inside the block the pool is not to be used, and each process keeps only a part of it."""
+        names = ("rows", "cols", "values") if among.size > 1 else ()
+        for name in names:
+            setattr(self, name, getattr(self, name).tensor_split(among.size)[among.rank].clone())
+        yield
+        for name in names:
+            setattr(self, name, among.joined(getattr(self, name)))
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -10,7 +10,7 @@ from torch import Tensor
 from scmc_torch._internal.checks import check_count, check_group_size, check_range
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.randomness import generator
-from scmc_torch.data.blocks import select
+from scmc_torch.data.blocks import select, without
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings, check_ratings
@@ -116,9 +116,9 @@ class Split:
 
 
 def _assemble(ratings: Ratings, chosen: Tensor, eligible: Tensor, *balance: Any) -> Split:
-    keep = torch.ones(len(ratings), dtype=torch.bool).index_fill_(0, chosen.flatten(), False)
+    train = without(ratings, chosen.flatten())
     groups = Groups(ratings.rows[chosen], ratings.cols[chosen[:, 0]])
-    return Split(ratings, select(ratings, keep), groups, ratings.values[chosen], eligible, *balance)
+    return Split(ratings, train, groups, ratings.values[chosen], eligible, *balance)
 
 
 def count_groups(

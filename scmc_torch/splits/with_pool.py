@@ -10,8 +10,9 @@ from torch import Tensor
 
 from scmc_torch._internal.checks import check_group_size
 from scmc_torch._internal.devices import on_cpu
+from scmc_torch._internal.processes import processes
 from scmc_torch._internal.randomness import derive_seed, keyed_uniform, resolve_seed
-from scmc_torch.data.blocks import select
+from scmc_torch.data.blocks import select, without
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.ratings import Ratings, check_ratings
@@ -26,6 +27,7 @@ from scmc_torch.splits.pool import Pool
 from scmc_torch.splits.split import Split, count_groups, default_groups
 from scmc_torch.weights.sampling_model import SamplingModel
 from scmc_torch.weights.selection_bias import SelectionBias
+from scmc_torch.weights.shares import column_sums, own_share
 
 __all__ = ["holdout_split", "pooled_split", "resplit"]
 
@@ -39,42 +41,37 @@ _MOST_FOLDED = 300_000
 """A memory budget: with folds the pool keeps a distribution, 5 to 128 numbers, for each rating."""
 
 
-def _marks(ratings: Ratings, ratios: DensityRatios, anchors: Tensor | None, seed: int) -> Tensor:
-    """A uniform draw for each rating. A known group shares one, to join the pool together."""
-    marks = torch.empty(len(ratings), dtype=torch.float32)
-    for part in ratios.blocks():
-        rows = ratings.rows[part] if anchors is None else anchors[ratings.rows[part]]
-        keys = entry_keys(rows, ratings.cols[part], ratings.shape[0])
-        marks[part] = keyed_uniform(keys + derive_seed(seed, "pool"))
-    return marks
-
-
 def _pool(
     ratings: Ratings,
-    pooled: Tensor,
+    at: Tensor,
     rates: tuple[Tensor | None, Tensor],
     expected: Tensor,
     n_groups: int | None,
     seed: int,
 ) -> Pool:
-    at = pooled.nonzero()[:, 0]
     entries = ratings.rows[at], ratings.cols[at], ratings.values[at]
     key = torch.tensor(derive_seed(seed, "cuts"))
     return Pool(*entries, key, *rates, expected, n_groups=n_groups)
 
 
 def _draw(
-    ratios: DensityRatios, marks: Tensor, log_rate: Tensor, cap: float
+    ratios: DensityRatios, known: KnownGroups | None, seed: int, log_rate: Tensor, cap: float
 ) -> tuple[Tensor, Tensor]:
-    """Flags of the pool, and how many of its entries each column's other ratings stand for."""
-    pooled = torch.empty(len(marks), dtype=torch.bool)
+    """The pool's places, and how many of its entries each column's other ratings stand for."""
+    ratings, share = ratios.ratings, own_share(ratios.ratings)
+    pooled = torch.empty(len(share), dtype=torch.bool)
 
     def mark(part: slice) -> Tensor:
+        # A known group shares one draw, to join the pool together.
+        rows = ratings.rows[part] if known is None else known.anchors[ratings.rows[part]]
+        keys = entry_keys(rows, ratings.cols[part], ratings.shape[0])
         chance = cap * ratios.chances(part, log_rate)
-        pooled[part] = marks[part] <= chance
-        return (chance / (1 - chance)).masked_fill_(pooled[part], 0)
+        is_drawn = keyed_uniform(keys + derive_seed(seed, "pool")).float() <= chance
+        pooled[part.start - share.start : part.stop - share.start] = is_drawn
+        return (chance / (1 - chance)).masked_fill_(is_drawn, 0)
 
-    return pooled, ratios.by_column(mark)
+    expected = column_sums(ratings, mark)
+    return processes().joined(pooled.nonzero()[:, 0].add_(share.start)), expected
 
 
 def _teaching_part(holdout: Ratings, kind: str, seed: int) -> Tensor:
@@ -184,7 +181,7 @@ def pooled_split(
     boost = 1.0 if bias is None else min(math.sqrt(bias.ratio), 1.5)
     even_entries = boost * size * (1.1 * n_groups if n_groups else default_groups(capacity))
     log_rate = ratios.pick_rate(size, boost).clamp(min=ratios.even_rate(even_entries / CAP))
-    marks = _marks(ratings, ratios, None if known is None else known.anchors, seed)
+    draw = partial(_draw, ratios, known, seed)
     if folds is not None:
         # No rating is lost to training, so the pool takes all that memory allows.
         log_rate = (log_rate + math.log(CAP)).clamp(min=ratios.even_rate(_MOST_FOLDED))
@@ -192,12 +189,12 @@ def pooled_split(
     for attempt in range(60):
         # Another attempt is rare, and harmless: a swap leaves the number of groups as it is.
         if folds is None:
-            pooled, expected = _draw(ratios, marks, log_rate, min(1.0, CAP + 0.05 * attempt))
-            train, group_rate = select(ratings, ~pooled), log_rate
+            pooled, expected = draw(log_rate, min(1.0, CAP + 0.05 * attempt))
+            train, group_rate = without(ratings, pooled), log_rate
         else:
-            pooled = _draw(ratios, marks, log_rate, 1.0)[0]
+            pooled = draw(log_rate, 1.0)[0]
             train, group_rate = ratings, log_rate.minimum(ratios.saturating_rate())
-            expected = ratios.by_column(partial(ratios.chances, log_rate=group_rate))
+            expected = column_sums(ratings, partial(ratios.chances, log_rate=group_rate))
         pool = _pool(ratings, pooled, (log_rate, group_rate), expected, n_groups, seed)
         split = _split(ratings, train, Cutter(_with_bias(pool, train, design, bias), design), size)
         if split is not None:
@@ -252,9 +249,9 @@ def holdout_split(
         usable = design.count / (ratings.shape[0] - ratings.item_counts).clamp(min=1)
         expected = pooled.sum() * usable * unchosen / unchosen.sum()
     else:
-        expected = ratios.by_column(lambda part: ratios.chances(part, log_rate) * ~held[part])
+        expected = column_sums(ratings, lambda part: ratios.chances(part, log_rate) * ~held[part])
         expected *= pooled.sum() / max(len(train), 1)
-    pool = _pool(ratings, pooled, (None, log_rate), expected, n_groups, seed)
+    pool = _pool(ratings, pooled.nonzero()[:, 0], (None, log_rate), expected, n_groups, seed)
     split = _split(ratings, train, Cutter(_with_bias(pool, train, design, bias), design), size)
     if split is None:
         raise _too_few("a holdout", int(held.sum()), size, n_groups)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.weights.base import BLOCK
 from scmc_torch.weights.forms import ProductWeights
+from scmc_torch.weights.shares import column_sums
 
 __all__ = ["balance_columns"]
 
@@ -54,12 +54,11 @@ def _expected(weights: ProductWeights) -> _Expected:
 
 
 def _summed_odds(weights: ProductWeights, ratings: Ratings, counted: Tensor | None) -> Tensor:
-    sums = torch.zeros_like(weights.col)
-    for start in range(0, len(ratings), BLOCK // 4):
-        part = slice(start, start + BLOCK // 4)
+    def counted_odds(part: slice) -> Tensor:
         odds = weights(ratings.rows[part], ratings.cols[part]).expm1().reciprocal()
-        sums.index_add_(0, ratings.cols[part], odds if counted is None else odds * counted[part])
-    return sums
+        return odds if counted is None else odds * counted[part]
+
+    return column_sums(ratings, counted_odds)
 
 
 def _shrunk(ratios: Tensor, noise: Tensor) -> Tensor:

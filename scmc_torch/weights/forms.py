@@ -8,11 +8,11 @@ from torch.nn.functional import softplus
 
 from scmc_torch._internal.buffers import expect, gather
 from scmc_torch.completer import Model, model_device, predict_entries
-from scmc_torch.data.blocks import in_blocks
 from scmc_torch.data.pattern import check_keys, entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import LimitError
 from scmc_torch.weights.base import MissingMass, Weights, check_weights
+from scmc_torch.weights.shares import column_sums
 
 __all__ = [
     "CallableWeights",
@@ -55,15 +55,13 @@ class ProductWeights(Weights):
     def missing_mass(self, ratings: Ratings) -> MissingMass:
         positive, top = self.row > 0, self.row.max()
         least = self.row.where(positive, top).min()
-        seen = ratings.item_counts if positive.all() else None
-        if seen is None:
-            seen = ratings.cols[positive[ratings.rows]].bincount(minlength=self.shape[1])
+        seen = ratings.item_counts
+        if not positive.all():
+            seen = column_sums(ratings, lambda part: gather(positive, ratings.rows[part])).long()
         count = (positive.sum() - seen) * (self.col > 0)
         if least == top:
             return MissingMass(count * top * self.col, count, top * self.col)
-        taken = torch.zeros_like(self.col)
-        for rows, cols in in_blocks(ratings, "rows", "cols"):
-            taken.index_add_(0, cols, gather(self.row, rows))
+        taken = column_sums(ratings, lambda part: gather(self.row, ratings.rows[part]))
         # The difference can cancel to nothing, so hold it to what the count allows.
         left = (self.row.sum() - taken).clamp(count * least, count * top)
         return MissingMass(left * self.col, count, None)

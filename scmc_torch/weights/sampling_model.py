@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect, gather
+from scmc_torch._internal.processes import processes
 from scmc_torch.data.blocks import collected
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError
 from scmc_torch.weights.base import BLOCK, MissingMass, Weights, check_weights
 from scmc_torch.weights.convert import as_weights
+from scmc_torch.weights.shares import own_share, own_terms
 
 __all__ = ["SamplingModel", "Swap", "laplace_scale", "observed_weights"]
 
@@ -21,17 +23,21 @@ def laplace_scale(observed: Tensor, delta: float) -> float:
     """The paper's h, the root of δ − 1/h − Σ w / (2^(hw) − 1) over the observed weights.
 
     Newton's method runs on that function times the rate h·ln 2, which is increasing, concave and
-    nearly straight. The start lies left of the root, since x / expm1(x) ≥ 1 − x/2.
+    nearly straight. The start lies left of the root, since x / expm1(x) ≥ 1 − x/2. Each of the
+    `processes()` gives its own share of the weights.
     """
-    rate = (len(observed) + math.log(2)) / (delta + float(observed.sum()) / 2)
+    total = processes().total
+    count, weight = total(observed.new_tensor([len(observed), float(observed.sum())])).tolist()
+    rate = (count + math.log(2)) / (delta + weight / 2)
     for _ in range(200):
-        value = rate * delta - math.log(2)
-        slope = rate * delta  # in log(rate)
+        sums = observed.new_zeros(2)
         for part in observed.split(BLOCK // 4):
             exposure = (part * rate).clamp_(1e-300, 700)
             term = exposure / exposure.expm1()
-            value -= float(term.sum())
-            slope += float(term @ exposure.add_(term).sub_(1))
+            sums += torch.stack([term.sum(), term @ exposure.add_(term).sub_(1)])
+        terms, slopes = total(sums).tolist()
+        value = rate * delta - math.log(2) - terms
+        slope = rate * delta + slopes  # in log(rate)
         rate -= rate * value / slope
         if abs(value / slope) < 1e-8:  # convergence is quadratic, so the error is now 1e-16
             break
@@ -93,9 +99,10 @@ class SamplingModel(BufferModule):
             raise InputError("every entry is already rated, so there is nothing to predict")
         test, (mass, count, level) = _test_side(ratings, test_weights)
         sampling = as_weights(sampling_weights, ratings, "sampling_weights")
-        observed = observed_weights(sampling, ratings)
-        if not observed.all():
-            at = observed.argmin()
+        observed = own_terms(ratings, torch.float64, sampling)
+        zeros = processes().joined((observed == 0).nonzero()[:1, 0] + own_share(ratings).start)
+        if len(zeros):
+            at = zeros[0]
             raise InputError(
                 f"sampling_weights are zero for {ratings.user_ids.name(ratings.rows[at])} and "
                 f"{ratings.item_ids.name(ratings.cols[at])}, yet that entry was observed"
@@ -103,7 +110,7 @@ class SamplingModel(BufferModule):
         delta = sampling.missing_mass(ratings).total.sum()
         if delta == 0:
             raise InputError("sampling_weights are zero on every missing entry")
-        if not (delta + observed.sum() + mass.sum()).isfinite():
+        if not (delta + processes().total(observed.sum()) + mass.sum()).isfinite():
             raise InputError("the weights are too large to add up; divide them by a constant")
         h = delta.new_tensor(laplace_scale(observed, float(delta)))
         return cls(sampling, test, h, delta, mass, count, level)

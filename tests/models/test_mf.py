@@ -9,6 +9,7 @@ from scmc_models.factorization.variational import Prior, point_moments, update_s
 from scmc_models.shared import sparse
 from scmc_models.shared.sparse import both_sides, pack, unpack
 from scmc_torch import Ratings
+from scmc_torch._internal import Processes
 from scmc_torch.completer import predict_entries
 from scmc_trainers.training import train, train_with_holdout
 
@@ -140,7 +141,7 @@ def test_movielens_error_and_clipping(data_dir):
 
 @pytest.mark.parametrize("counts", [[5, 1, 1, 3, 2, 0], [90, 1, 1], [0, 0, 1, 0, 99]])
 def test_every_process_gets_a_run_of_users_however_uneven_they_are(counts):
-    runs = [sparse._users_of(torch.tensor(counts), (process, 3)) for process in range(3)]
+    runs = [sparse._users_of(torch.tensor(counts), Processes(process, 3)) for process in range(3)]
     assert all(run.stop > run.start for run in runs)
     users = list(range(len(counts)))
     assert [user for run in runs for user in users[run]] == users

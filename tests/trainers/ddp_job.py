@@ -16,9 +16,11 @@ from torchmetrics import MetricCollection
 from scmc_models.factorization import variational
 from scmc_torch import InputError, Ratings
 from scmc_torch.completer import predict_entries
+from scmc_torch.splits import choose_split
+from scmc_torch.weights import RowByColumn, as_weights
 from scmc_trainers import RegionMonitor, fit, train
 from scmc_trainers.evaluation.metrics import Coverage, Width
-from scmc_trainers.plumbing.distributed import on_first_process
+from scmc_trainers.plumbing.distributed import on_first_process, shard_of
 from scmc_trainers.training import Training
 
 SHAPE = 60, 40
@@ -80,11 +82,11 @@ class Threaded(pl.Callback):
 
 
 class Holdings(pl.Callback):
-    """Notes how many ratings and how many users' moments a process of `mf` holds."""
+    """Notes how many ratings and how many users' features a process of `mf` holds."""
 
     def on_train_epoch_end(self, trainer, module):
         self.entries = [len(side.ratings.values) for side in module.problem]
-        self.users = len(module.problem[0].ratings.offsets) - 1
+        self.users = len(module.problem[0].features)
 
 
 class Death(pl.Callback):
@@ -99,6 +101,45 @@ def resumed(model, folder):
     fit(ratings(), model(), group_size=2, seed=0, trainer=trainer("ddp", 2, [saver], 2))
     settings = {"trainer": trainer("ddp", 2), "ckpt_path": saver.best_model_path}
     return fit(ratings(), model(), group_size=2, seed=0, **settings).model
+
+
+def splits():
+    """The weights and the pool of several kinds of split, and the refusal of a zero weight."""
+    everything = ratings()
+    one_item = Ratings(range(40), [1] * 40, range(40), (60, 2))  # a process gets no rating
+    uneven = np.outer(np.arange(SHAPE[0]) % 5, np.arange(SHAPE[1]) + 1)
+    found = []
+    for source, options in (
+        (everything, {}),
+        (everything, {"test_weights": uneven, "selection_bias": 2, "groups": [[0, 1]]}),
+        (everything, {"folds": 2}),
+        (
+            everything.subset(everything.rows > 9),
+            {"holdout": everything.along(0, torch.arange(10))},
+        ),
+        (one_item, {"sampling_weights": "uniform"}),
+    ):
+        with mock.patch("scmc_torch.splits.column_rates._SAMPLE", 170):
+            split = choose_split(source, 2, seed=0, **options)
+        found.append([split.train.keys, split.pool.state_dict(), split.design.state_dict()])
+    try:
+        choose_split(everything, 2, sampling_weights=np.arange(SHAPE[1]) < 39, seed=0)
+    except InputError as error:
+        return found, str(error)
+
+
+def weighed_by_fit(trainer):
+    """The columns of the ratings that this process weighs in one pass of `fit`'s split."""
+    columns = []
+
+    class Watched(RowByColumn):
+        def fit(self, ratings):
+            weights = as_weights("uniform", ratings)
+            weights.register_forward_hook(lambda _, entries, w: columns.append(entries[1]))
+            return weights
+
+    fit(ratings(), "als", group_size=2, sampling_weights=Watched(), seed=0, trainer=trainer)
+    return columns[0]
 
 
 def seeded_module():
@@ -130,6 +171,9 @@ def main(strategy, folder):
         "plain": everywhere(predictor.model),
         "upper": predictor.recommend([0, 1], top=3).to_csv(),
     }
+    with shard_of(first).sharing():
+        report["splits"] = splits()
+    report["weighed"] = weighed_by_fit(trainer(strategy, 2, max_epochs=1))
     for name in ("mf", "als"):
         report[name] = everywhere(train(ratings(), name, seed=0, trainer=trainer(strategy, 2)))
     holdings = Holdings()
@@ -137,6 +181,7 @@ def main(strategy, folder):
         whole = fit(ratings(), model(), group_size=2, seed=0, trainer=trainer("ddp", 2, callbacks))
         again = resumed(model, folder / name)
         report[f"resumed {name}"] = everywhere(whole.model), everywhere(again)
+    report["pool"] = whole.split.pool.state_dict()
     report["held"] = holdings.entries, holdings.users, len(whole.split.train)
     with mock.patch.object(variational, "BAND", 1):
         report["in bands"] = train(

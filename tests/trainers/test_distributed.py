@@ -53,6 +53,28 @@ def test_each_process_sweeps_its_own_users_and_half_of_the_ratings(reports):
     assert first_users + second_users == job.SHAPE[0]
 
 
+def test_each_process_weighs_its_own_half_of_the_ratings(reports):
+    first, second = (report["weighed"] for report in reports)
+    assert torch.equal(torch.cat([first, second]), job.ratings().cols)
+    assert len(first) == pytest.approx(len(second), rel=0.1)
+
+
+def test_shared_weights_and_splits_are_those_of_one_process_and_so_is_a_refusal(reports):
+    alone, refusal = job.splits()
+    assert "are zero for" in refusal
+    for report in reports:
+        torch.testing.assert_close(report["splits"][0], alone, rtol=1e-12, atol=0)
+        assert report["splits"][1] == refusal
+
+
+def test_a_shared_fit_gives_the_answer_of_one_process(reports):
+    alone = fit(job.ratings(), group_size=2, seed=0, trainer=job.trainer())
+    for report in reports:
+        torch.testing.assert_close(report["pool"], alone.split.pool.state_dict())
+        predictions = report["resumed mf"][0]
+        torch.testing.assert_close(predictions, job.everywhere(alone.model), rtol=0, atol=1e-3)
+
+
 @pytest.mark.parametrize("name", ["mf", "own"])
 def test_a_resumed_fit_equals_an_uninterrupted_one(name, reports):
     for report in reports:

@@ -1,6 +1,7 @@
 """The main job: split, train, calibrate."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from itertools import chain
 from os import PathLike
 from typing import Any
@@ -9,13 +10,13 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 from scmc_torch import GroupPredictor, Ratings, Rule, calibrate
-from scmc_torch._internal import Device
+from scmc_torch._internal import Device, return_freed_memory
 from scmc_torch.data import check_ratings, check_varied
 from scmc_torch.errors import InputError
 from scmc_torch.predicting import titles_in
 from scmc_torch.rules import as_rule
 from scmc_torch.splits import Split, choose_split
-from scmc_trainers.plumbing.distributed import on_first_process
+from scmc_trainers.plumbing.distributed import on_first_process, shard_of
 from scmc_trainers.training import Training
 
 __all__ = ["fit"]
@@ -102,26 +103,31 @@ def fit(
         ckpt_path=ckpt_path,
     )
     seed = training.seed
-    parts = choose_split(
-        ratings,
-        group_size,
-        n_groups,
-        split=split,
-        holdout=assigned,
-        holdout_kind="assigned"
-        if assigned is not None and holdout_kind == "random"
-        else holdout_kind,
-        sampling_weights=sampling_weights,
-        test_weights=test_weights,
-        selection_bias=selection_bias,
-        groups=groups,
-        folds=folds,
-        seed=seed,
-    )
+    if assigned is not None and holdout_kind == "random":
+        holdout_kind = "assigned"
+    processes = shard_of(trainer)
+    with processes.sharing():
+        parts = choose_split(
+            ratings,
+            group_size,
+            n_groups,
+            split=split,
+            holdout=assigned,
+            holdout_kind=holdout_kind,
+            sampling_weights=sampling_weights,
+            test_weights=test_weights,
+            selection_bias=selection_bias,
+            groups=groups,
+            folds=folds,
+            seed=seed,
+        )
     if not all(map(len, chain([parts.train], parts.fold_parts()))):
         raise InputError("the calibration groups take every rating and leave none to train on")
-    fold_models = _train_folds(training, parts)
-    trained = training.run(parts.train)
+    with nullcontext() if parts.pool is None else parts.pool.shared_out(processes):
+        return_freed_memory(len(ratings))
+        fold_models = _train_folds(training, parts)
+        trained = training.run(parts.train)
+        return_freed_memory(len(ratings))
     # These were made before the replicas were aligned, and every process must learn one rule.
     holdout = trained.holdout, on_first_process(trainer, lambda: trained.holdout_predictions)
     layer = calibrate(

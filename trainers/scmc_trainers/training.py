@@ -183,9 +183,7 @@ class Training:
             result.to(self.device).eval().zero_grad()
             predictions = _predict_holdout(result, data.holdout)
             if isinstance(module, Solver):
-                module.shard = shard_of(
-                    self.trainer, self.device
-                )  # every process is about to absorb
+                module.shard = shard_of(self.trainer)  # every process is about to absorb
             if callable(absorb := getattr(module, "absorb", None)):
                 absorb(train)
             align_replicas(self.trainer, result)

@@ -23,6 +23,7 @@ from scmc_models.shared.fold_in import Change, Updatable
 from scmc_models.shared.solver import MAX_RANK, FactorSolver
 from scmc_models.shared.sparse import SparseRows, noise_edge, share_of_sides, top_singular
 from scmc_models.shared.tables import Shapes, padded, reserve_tables, table_shapes
+from scmc_torch._internal import return_freed_memory
 from scmc_torch.data import Ratings, spaced
 
 __all__ = ["MatrixFactorization", "choose_rank"]
@@ -42,7 +43,7 @@ FOLD_IN_ROUNDS = 4
 
 
 class SweptSide(NamedTuple):
-    """The users or the items: their key in `work`, ratings, prior, and the prior's features."""
+    """The users or the items: their key in `work`, ratings, prior, and the held rows' features."""
 
     name: str
     ratings: SparseRows
@@ -190,36 +191,42 @@ class MatrixFactorization(FactorSolver, Updatable):
 
     def start(self, ratings: Ratings, device: torch.device) -> tuple[SweptSide, SweptSide]:
         read = partial(share_of_sides, ratings, self.standardise, device, self.shard)
-        first = None if self.work else _spectral_start(*read(), self.rank)
+        is_untrained = not self.work and not self.has_weights()
+        uncertainty = None if self.work else self._begin_work(ratings, *read())
         matrix = read()
         priors = self.user_prior, self.item_prior
         activities = priors[0].activity, priors[1].activity
         described = fit_activity(activities, matrix, self.pattern_rank)
         users, items = (
-            SweptSide(name, rows, prior, prior.features(activity))
+            SweptSide(name, rows, prior, rows.held_rows(prior.features(activity)).clone())
             for name, rows, prior, activity in zip(
                 ("users", "items"), matrix, priors, described, strict=True
             )
         )
         sides = users, items
-        if first is not None:
-            *means, uncertainty, noise = first
-            if self.has_weights():
-                means = [vectors.to(uncertainty) for vectors in self.vectors()]
-                noise = self._training_error(ratings)
-            self.work["noise"] = noise
-            for side, mean in zip(sides, means, strict=True):
-                self.work[side.name] = mean.clone()
+        if uncertainty is not None:
+            for side in sides:
                 self.work[f"{side.name} uncertainty"] = uncertainty.diag() * side.ratings.n_filled
                 self.work[f"{side.name} ridge"] = torch.full_like(side.features[0], 10.0)
             self.work["moments"] = point_moments(self.work["items"].to(self._precision()))
-            if not self.has_weights() and noise_edge(*matrix) < THIN_ROWS:
-                # With few ratings in a row, weak factors pass for noise and die before they are
-                # found. Understating the noise for a few sweeps lets them take shape first.
-                for _ in range(4):
-                    self.work["noise"] *= 0.4
-                    self.sweep(sides)
+        if is_untrained and noise_edge(*matrix) < THIN_ROWS:
+            # With few ratings in a row, weak factors pass for noise and die before they are
+            # found. Understating the noise for a few sweeps lets them take shape first.
+            for _ in range(4):
+                self.work["noise"] *= 0.4
+                self.sweep(sides)
         return sides
+
+    def _begin_work(self, ratings: Ratings, by_user: SparseRows, by_item: SparseRows) -> Tensor:
+        """Set the first vectors and noise, and return the `[d]` uncertainty of a vector."""
+        users, items, uncertainty, noise = _spectral_start(by_user, by_item, self.rank)
+        if self.has_weights():
+            noise = self._training_error(ratings)
+        else:
+            self._store_vectors(users, items)
+        users, items = (vectors.to(uncertainty) for vectors in self.vectors())
+        self.work = {"users": users, "items": items, "noise": noise}
+        return uncertainty
 
     def _training_error(self, ratings: Ratings) -> float:
         rows, cols, values = spaced(ratings, max(1, len(ratings) >> 16))
@@ -231,33 +238,41 @@ class MatrixFactorization(FactorSolver, Updatable):
         return torch.float32 if self.work["noise"] >= SINGLE_PRECISION_NOISE else torch.float64
 
     def sweep(self, problem: tuple[SweptSide, SweptSide]) -> float:
-        work = self.work
+        work, by_user = self.work, problem[0].ratings
         dtype = self._precision()
-        for (name, ratings, learned, features), other in (problem, problem[::-1]):
-            coefficients, covariance, work[f"{name} ridge"] = fit_prior(
-                features,
-                ratings.filled,
-                work[name],
-                work[f"{name} uncertainty"],
-                work[f"{name} ridge"],
-            )
-            prior = Prior(features.to(dtype) @ coefficients.to(dtype), covariance)
-            # Only the other side's moments are needed, so one table of them is kept at a time.
-            moments = work.pop("moments").to(dtype)
-            learned.store(
-                coefficients=coefficients,
-                covariance=covariance,
-                gram=mean_gram(moments, other.ratings, len(covariance)),
-                counts=ratings.counts,
-                noise=covariance.new_tensor(work["noise"]),
-            )
-            update = partial(update_users, other.ratings) if name == "users" else update_side
-            work[name], work["moments"], work[f"{name} uncertainty"], error = update(
-                ratings, work[other.name].to(dtype), moments, prior, work["noise"]
-            )
-            work["noise"] = max(float(error) / ratings.n_entries, MIN_NOISE)
-        self._store_vectors(work["users"], work["items"])
+        work["users"] = by_user.held_rows(work["users"]).clone()
+        with by_user.cut_to_held_rows(self.users, self.item_prior.activity.loadings):
+            self._update(*problem, dtype)
+            self._update(*problem[::-1], dtype)
+            self._store_vectors(work["users"], work["items"])
+            return_freed_memory(by_user.n_entries)
+        # Between sweeps it has every user, as a checkpoint must, but is only a view of the weights.
+        work["users"] = self.vectors()[0].to(work["items"].device)
         return float(work["noise"])
+
+    def _update(self, side: SweptSide, other: SweptSide, dtype: torch.dtype) -> None:
+        """Half a sweep: fit one side's prior, and solve its rows."""
+        work = self.work
+        name, ratings, learned, features = side
+        return_freed_memory(ratings.n_entries)
+        coefficients, covariance, work[f"{name} ridge"] = fit_prior(
+            ratings, features, work.pop(name), work[f"{name} uncertainty"], work[f"{name} ridge"]
+        )
+        prior = Prior(features.to(dtype) @ coefficients.to(dtype), covariance)
+        # Only the other side's moments are needed, so one table of them is kept at a time.
+        moments = work.pop("moments").to(dtype)
+        learned.store(
+            coefficients=coefficients,
+            covariance=covariance,
+            gram=mean_gram(moments, other.ratings, len(covariance)),
+            counts=ratings.counts,
+            noise=covariance.new_tensor(work["noise"]),
+        )
+        update = partial(update_users, other.ratings) if name == "users" else update_side
+        work[name], work["moments"], work[f"{name} uncertainty"], error = update(
+            ratings, work[other.name].to(dtype), moments, prior, work["noise"]
+        )
+        work["noise"] = max(float(error) / ratings.n_entries, MIN_NOISE)
 
     @property
     def can_fold_in(self) -> bool:

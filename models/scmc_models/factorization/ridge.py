@@ -40,7 +40,7 @@ def solve_side(
     rank = other.shape[1]
     other = ratings.held_columns(other)
     products = outer_products(other)
-    targets = other.new_zeros(len(ratings.offsets) - 1, 2, rank)  # b and s, of the rows held here
+    targets = other.new_zeros(ratings.n_held, 2, rank)  # b and s, of the rows held here
     solutions = torch.zeros_like(targets)  # A⁻¹ b and A⁻¹ s
     for rows, block in ratings.blocks(rows_in_a_block(rank, other.device)):
         gram = unpack(ratings.over_all_columns(block.sum(products)))

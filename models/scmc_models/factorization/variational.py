@@ -7,6 +7,7 @@ moments are kept as packed triangles, so the sums are a sparse product. The tria
 into strips, because that product is several times faster when its table fits in the cache.
 """
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,12 +19,11 @@ from torch.nn.functional import pad
 from scmc_models.shared.sparse import (
     SparseRows,
     in_bands,
-    outer_products,
     pack,
     rows_in_a_block,
     unpack,
 )
-from scmc_torch._internal import block_size
+from scmc_torch._internal import block_size, return_freed_memory
 
 __all__ = [
     "Posterior",
@@ -41,11 +41,11 @@ STRIP = 64
 BLOCKS_A_PASS = 16
 """A memory budget: the blocks of rows that are summed while one strip is in the cache."""
 BAND = 1 << 14
-"""A memory budget: the users whose moments are held at once, which take 39 MB at rank 32."""
+"""A memory budget: the users whose moments the processes hold at once: 39 MB at rank 32."""
 
 
 class Prior(NamedTuple):
-    """x ~ N(mean[row], covariance), with `[rows, d]` and `[d, d]`."""
+    """x ~ N(mean[row], covariance), with `[rows, d]` for the rows held here, and `[d, d]`."""
 
     mean: Tensor
     covariance: Tensor
@@ -61,12 +61,11 @@ class Summed(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """One side after an update.
+    """One side after an update. `mean` and `moments` have only the rows that this process holds.
 
     Attributes:
         mean: `[rows, d]`, E[x].
         moments: `[strips, rows, width]`, the packed E[w wᵀ], padded to fill the last strip.
-            It has only the rows that this process holds.
         uncertainty: `[d, d]`, the sum of Cov[x] over the rows that have ratings.
         squared_error: The sum over ratings of E[(rating - prediction)²].
     """
@@ -100,6 +99,12 @@ def _strip_shape(size: int, device: torch.device) -> tuple[int, int]:
     return strips, -(-size // strips)
 
 
+def _room_for_moments(n_rows: int, d: int, like: Tensor) -> Tensor:
+    """`[strips, n_rows, width]` zeros, for vectors of length d."""
+    strips, width = _strip_shape((d + 1) * (d + 2) // 2, like.device)
+    return like.new_zeros(strips, n_rows, width)
+
+
 def _in_strips(packed: Tensor) -> Tensor:
     """`[rows, size]` as `[strips, rows, width]`."""
     strips, width = _strip_shape(packed.shape[1], packed.device)
@@ -127,7 +132,12 @@ def mean_gram(moments: Tensor | Summed, ratings: SparseRows, d: int) -> Tensor:
 
 def point_moments(mean: Tensor) -> Tensor:
     """The packed E[w wᵀ] of vectors that are known exactly."""
-    return _in_strips(outer_products(_design(mean))).contiguous()
+    d = mean.shape[1]
+    moments = _room_for_moments(len(mean), d, mean)
+    size = rows_in_a_block(d, mean.device)
+    for room, block in zip(moments.split(size, 1), mean.split(size), strict=True):
+        room.copy_(packed_moments(block, block.new_zeros(d, d)))
+    return moments
 
 
 def _summed(
@@ -136,12 +146,18 @@ def _summed(
     """Blocks of the rows that this process holds, each with two sums over its rows' ratings r.
 
     They are the packed Σ E[w wᵀ], `[rows, (d + 1)(d + 2) / 2]`, and Σ r E[w], `[rows, d + 1]`.
+    Later blocks overwrite them.
     """
     d = design.shape[1] - 1
+    n_moments = (d + 1) * (d + 2) // 2
     size = rows_in_a_block(d, design.device)
-    for outer, part in ratings.blocks(BLOCKS_A_PASS * size if design.is_cpu else size):
+    in_a_pass = min(BLOCKS_A_PASS * size if design.is_cpu else size, ratings.n_held)
+    room = design.new_empty(in_a_pass, *_strip_shape(n_moments, design.device))
+    for outer, part in ratings.blocks(in_a_pass):
         strips = moments.strips[:, outer] if isinstance(moments, Summed) else map(part.sum, moments)
-        sums = ratings.over_all_columns(torch.cat([*strips], 1)[:, : (d + 1) * (d + 2) // 2])
+        for place, strip in enumerate(strips):
+            room[: len(part), place] = strip
+        sums = ratings.over_all_columns(room[: len(part)]).flatten(1)[:, :n_moments]
         weighted = ratings.over_all_columns(part.sum(design, part.values))
         for start in range(0, len(part), size):
             rows = slice(outer.start + start, min(outer.start + start + size, outer.stop))
@@ -161,22 +177,24 @@ def update_side(
 
         Cov[x] = (Σ⁻¹ + Σ E[z zᵀ] / σ²)⁻¹,    E[x] = Cov[x] (Σ⁻¹ μ + Σ E[(r - bias') z] / σ²).
 
-    `other_moments` is for the columns that this process holds. It solves its own users alone. For
-    the items, the sums are added across the processes first.
+    The other side is given for the columns that this process holds. It solves its own users alone.
+    For the items, the sums are added across the processes first. `Summed` moments are used up.
     """
     d = other_mean.shape[1]
     dtype = other_mean.dtype
     triangle = d * (d + 1) // 2
     # The `_ex` functions do not wait for the device to say that a matrix was invertible.
     prior_precision = torch.linalg.inv_ex(prior.covariance).inverse * noise
-    prior_pull = ratings.held_rows(prior.mean).to(dtype) @ prior_precision.to(dtype)
+    prior_pull = prior.mean.to(dtype) @ prior_precision.to(dtype)
     prior_precision = prior_precision.to(dtype)
-    design = _design(ratings.held_columns(other_mean))
+    design = _design(other_mean)
     is_rated = (ratings.held_rows(ratings.counts) > 0).to(dtype)
     identity = torch.eye(d, dtype=dtype, device=design.device)
     means = design.new_zeros(len(is_rated), d)
-    strips, width = _strip_shape(triangle + d + 1, design.device)
-    moments = design.new_zeros(strips, len(is_rated), width)
+    if isinstance(other_moments, Summed):
+        moments = other_moments.strips  # a row's sums have been read before it is solved
+    else:
+        moments = _room_for_moments(len(is_rated), d, design)
     uncertainty = design.new_zeros(d, d)
     error = design.new_zeros((), dtype=torch.float64)  # all of it but Σ r²
     for rows, sums, weighted in _summed(ratings, other_moments, design):
@@ -198,7 +216,7 @@ def update_side(
         error += (mean * ((gram * mean[:, None, :]).sum(2) - 2 * target)).sum()
         error += (gram * covariance).sum()
     error = ratings.over_all_rows(error) + ratings.sum_of_squares
-    return Posterior(ratings.gathered(means), moments, ratings.over_all_rows(uncertainty), error)
+    return Posterior(means, moments, ratings.over_all_rows(uncertainty), error)
 
 
 def update_users(
@@ -217,37 +235,40 @@ def update_users(
     size = max(block_size(BAND, item_mean.device), len(by_item))
     if len(by_user) <= 2 * size:  # a band and the sums would be no smaller
         return update_side(by_user, item_mean, item_moments, prior, noise)
-    expected = by_user.held_rows(prior.mean)
-    means = item_mean.new_empty(expected.shape)
-    strips, width = _strip_shape((means.shape[1] + 1) * (means.shape[1] + 2) // 2, means.device)
-    sums = means.new_zeros(strips, len(by_item), width)
+    size = math.ceil(size * by_user.n_held / len(by_user))  # this process's part of a band
+    means = item_mean.new_empty(prior.mean.shape)
+    sums = _room_for_moments(len(by_item), means.shape[1], means)
     uncertainty = means.new_zeros(prior.covariance.shape)
     error = means.new_zeros((), dtype=torch.float64)
     for users, band, raters in in_bands(by_user, by_item, size):
-        own_prior = Prior(expected[users], prior.covariance)
+        own_prior = Prior(prior.mean[users], prior.covariance)
         solved = update_side(band, item_mean, item_moments, own_prior, noise)
-        for total, strip in zip(sums, solved.moments, strict=True):
-            total += raters.sum(strip)
+        for place, total in enumerate(sums):
+            total += raters.sum(solved.moments[place])
         means[users] = solved.mean
         uncertainty += solved.uncertainty
         error += solved.squared_error
+        del solved, raters  # or two bands would be held at once
+        return_freed_memory(by_user.n_entries)
     totals = by_user.over_all_rows(uncertainty), by_user.over_all_rows(error)
-    return Posterior(by_user.gathered(means), Summed(sums), *totals)
+    return Posterior(means, Summed(sums), *totals)
 
 
 def fit_prior(
-    features: Tensor, rated: Tensor, mean: Tensor, uncertainty: Tensor, ridge: Tensor
+    ratings: SparseRows, features: Tensor, mean: Tensor, uncertainty: Tensor, ridge: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Regress the posterior means of the rows `rated` on `[rows, f]` features, by empirical Bayes.
+    """Regress the posterior means of the rated rows on `[rows, f]` features, by empirical Bayes.
 
     The coefficients of feature j are N(0, Σ / ridge[j]). Returns the `[f, d]` coefficients, Σ, and
     the next `ridge`, from MacKay's fixed point, which switches off features that explain nothing.
+    `features` and `mean` have the rows that this process holds.
     """
     n_features, ridge = features.shape[1], ridge.double()
     products = ridge.new_zeros(())  # of the features and the means, side by side
-    for rows in rated.split(block_size(BAND, mean.device)):
+    for rows in ratings.filled.split(block_size(BAND, mean.device)):
         both = torch.cat([features[rows].double(), mean[rows].double()], 1)
         products = both.T @ both + products
+    products = ratings.over_all_rows(products)
     gram, across = products[:n_features].tensor_split([n_features], 1)
     inverse_gram = torch.linalg.inv_ex(gram + ridge.diag()).inverse
     coefficients = inverse_gram @ across
@@ -255,7 +276,7 @@ def fit_prior(
     scatter = products[n_features:, n_features:] - across.T @ coefficients + uncertainty
     # One imaginary row keeps the covariance invertible, however few the real ones.
     scatter.diagonal().add_(0.02)
-    covariance = (scatter + scatter.T) / (2 * (len(rated) + 1))
+    covariance = (scatter + scatter.T) / (2 * (ratings.n_filled + 1))
     effect = (torch.linalg.solve_ex(covariance, coefficients.T).result.T * coefficients).sum(1)
     determined = (1 - ridge * inverse_gram.diagonal()).clamp(min=1e-6)
     next_ridge = mean.shape[1] * determined / (effect + 1e-12)

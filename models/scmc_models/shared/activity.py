@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from scmc_models.shared.sparse import SparseRows, both_sides, top_singular
 from scmc_models.shared.tables import Tables
+from scmc_torch._internal import return_freed_memory
 from scmc_torch.data import Ratings
 
 __all__ = ["Activity", "fit_activity", "has_structure", "steady_signs"]
@@ -13,7 +14,7 @@ __all__ = ["Activity", "fit_activity", "has_structure", "steady_signs"]
 PSEUDO_COUNT = 5
 """Added to a count of ratings, so that a single rating does not weigh too much. A judgement."""
 MIN_SPREAD = 1e-3
-"""A direction that varies less than this only holds rounding, and is not blown up."""
+"""A direction that varies less than this only holds rounding, and is not blown up. A judgement."""
 TESTED_RANK = 4
 """Directions that `has_structure` tries. On MovieLens and MovieTweetings the second shows it."""
 SIGNIFICANT = 4
@@ -58,14 +59,15 @@ class Activity(Tables):
         self.store(centre=rated.mean(0), spread=spread)
 
     def _unscaled(self, ratings: SparseRows) -> Tensor:
+        return_freed_memory(ratings.n_entries)
         damping = _damping(ratings)
-        directions = ratings.sum(self.loadings.to(damping)) * damping
+        directions = ratings.sum(self.loadings.to(damping)).mul_(damping)
         return torch.cat([ratings.counts[:, None].float().log1p(), directions], 1)
 
     def forward(self, ratings: SparseRows) -> Tensor:
         """`[rows, 1 + rank]` features of rows with these ratings."""
         features = self._unscaled(ratings)
-        return (features - self.centre.to(features)) / self.spread.to(features)
+        return features.sub_(self.centre.to(features)).div_(self.spread.to(features))
 
 
 def fit_activity(
@@ -80,6 +82,7 @@ def fit_activity(
         )
         scale = steady_signs(users) / strengths[0]
         loadings = [users * dampings[0] * scale, items * dampings[1] * scale]
+        del users  # a table of all the users, as each of the next steps makes
     for side, ratings, others in zip(sides, matrix, reversed(loadings), strict=True):
         # A matrix smaller than the rank has fewer singular vectors.
         side.fit(ratings, pad(others, (0, rank - others.shape[1])) * len(ratings) ** 0.5)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from scmc_models.shared.base import Batch, Completer
-from scmc_torch._internal import as_indices, check_range
+from scmc_torch._internal import Processes, as_indices, check_range
 from scmc_torch.data import Ratings, spaced
 from scmc_torch.errors import ModelError
 
@@ -47,7 +47,7 @@ class Solver(Completer):
     Attributes:
         sweeps_per_epoch: More than one spreads Lightning's cost for an epoch over cheap sweeps.
         absorbing_sweeps: The most sweeps spent on taking in the validation slice.
-        shard: This process's rank, and the number of processes that share the ratings.
+        shard: The processes that share the ratings.
     """
 
     batch_size = None
@@ -62,7 +62,7 @@ class Solver(Completer):
         self.work: dict[str, Any] = {}
         self.problem: Any = None
         self.ratings: Ratings | None = None
-        self.shard = (0, 1)
+        self.shard = Processes()
 
     def start(self, ratings: Ratings, device: torch.device) -> Any:
         """Return the ratings in the form that `sweep` needs, and fill `work` if it is empty.
@@ -111,15 +111,23 @@ class Solver(Completer):
                 "use a RatingsDataModule, or call prepare(ratings) first"
             )
         if batch_idx == 0 or self.problem is None:
-            self.shard = self.trainer.global_rank, self.trainer.world_size
+            self.shard = Processes(self.trainer.global_rank, self.trainer.world_size)
             self.error = self._run(self.ratings, self.sweeps_per_epoch)
         self.log("train_loss", self.error, batch_size=len(batch[0]))
         # A loss with zero gradient keeps step counts, checkpoints, DDP and loss scaling working.
-        corners = torch.stack([parameter.flatten()[0] for parameter in self.parameters()])
-        return 0 * corners.float().sum() + self.error
+        return 0 * self._smallest().flatten()[0].float() + self.error
+
+    def _smallest(self) -> Tensor:
+        return min(self.parameters(), key=Tensor.numel)
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        # A gradient is as large as its table, and DDP keeps a copy of it. One is enough.
+        self.requires_grad_(False)._smallest().requires_grad_(True)
 
     def teardown(self, stage: str) -> None:
-        self.shard = (0, 1)  # a later `absorb` may be called on one process alone
+        self.requires_grad_(True)
+        self.shard = Processes()  # a later `absorb` may be called on one process alone
         self.problem = None
 
     def configure_optimizers(self) -> Any:
@@ -144,7 +152,7 @@ class Solver(Completer):
         self.ratings = None
         self.problem = None
         self.work = {}
-        self.shard = (0, 1)
+        self.shard = Processes()
         self.prepared = False
 
     def grown(self, shape: tuple[int, int]) -> Self:
@@ -212,5 +220,7 @@ class FactorSolver(Solver):
 
     def store(self, users: list[Tensor], items: list[Tensor]) -> None:
         """Set the two tables, each from blocks of columns."""
-        self.users.copy_(torch.cat(users, 1).to(self.users.dtype))
-        self.items.copy_(torch.cat(items, 1).to(self.items.dtype))
+        for table, blocks in ((self.users, users), (self.items, items)):
+            places = table.detach().split([block.shape[1] for block in blocks], 1)
+            for place, block in zip(places, blocks, strict=True):
+                place.copy_(block)

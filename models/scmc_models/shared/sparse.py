@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from scmc_torch import _internal
+from scmc_torch._internal import Processes, return_freed_memory
 from scmc_torch.data import Ratings, collected, select
 
 __all__ = [
@@ -72,15 +74,10 @@ class Share(NamedTuple):
         counts: `[rows]` numbers of entries in the whole matrix.
     """
 
+    processes: Processes
     counts: Tensor
     rows: slice = _ALL
     columns: slice = _ALL
-
-
-def _added_across_processes(part: Tensor) -> Tensor:
-    total = part.contiguous()
-    torch.distributed.all_reduce(total)
-    return total
 
 
 @dataclass(frozen=True)
@@ -109,12 +106,18 @@ class SparseRows:
 
     @cached_property
     def filled(self) -> Tensor:
-        """The rows that have an entry."""
-        return self.counts.nonzero()[:, 0]
+        """The places, among the held rows, of those that have an entry."""
+        return self.offsets.diff().nonzero()[:, 0]
+
+    @cached_property
+    def n_filled(self) -> int:
+        """The number of rows of the whole matrix that have an entry."""
+        return int(self.counts.count_nonzero())
 
     @property
-    def n_filled(self) -> int:
-        return len(self.filled)
+    def n_held(self) -> int:
+        """The number of rows that this process holds."""
+        return len(self.offsets) - 1
 
     def held_rows(self, table: Tensor) -> Tensor:
         """This process's part of a table that has a row for each row of the matrix."""
@@ -126,13 +129,13 @@ class SparseRows:
 
     def over_all_rows(self, part: Tensor) -> Tensor:
         """A sum over all the rows, from this process's sum over those that it holds."""
-        is_whole = self.share is None or self.share.rows == _ALL
-        return part if is_whole else _added_across_processes(part)
+        share = self.share
+        return part if share is None or share.rows == _ALL else share.processes.total(part)
 
     def over_all_columns(self, part: Tensor) -> Tensor:
         """Likewise for a sum over the columns."""
-        is_whole = self.share is None or self.share.columns == _ALL
-        return part if is_whole else _added_across_processes(part)
+        share = self.share
+        return part if share is None or share.columns == _ALL else share.processes.total(part)
 
     def gathered(self, part: Tensor) -> Tensor:
         """`[rows, k]`, from each process's table for the rows that it holds."""
@@ -141,6 +144,16 @@ class SparseRows:
         whole = part.new_zeros(len(self), part.shape[1])
         whole[self.share.rows] = part
         return self.over_all_rows(whole)
+
+    @contextmanager
+    def cut_to_held_rows(self, *tables: Tensor) -> Iterator[None]:
+        """Inside the block these `[rows, k]` tables have only the held rows, and then all again."""
+        tables = () if self.share is None else tables
+        for table in tables:
+            table.data = self.held_rows(table.data).clone()
+        yield
+        for table in tables:
+            table.data = self.gathered(table.data)
 
     def _total(self, term: Callable[[Tensor], Tensor]) -> float:
         blocks = self.values.split(_internal.block_size(BLOCK_CELLS, self.values.device))
@@ -172,7 +185,7 @@ class SparseRows:
 
     def blocks(self, size: int) -> Iterator[tuple[slice, "SparseRows"]]:
         """What this process holds, as matrices of at most `size` rows, with their places in it."""
-        n_rows = len(self.offsets) - 1
+        n_rows = self.n_held
         if size >= n_rows:
             yield slice(0, n_rows), SparseRows(self.offsets, self.indices, self.values)
             return
@@ -203,6 +216,7 @@ def both_sides(
     ratings: Ratings, values: Tensor, device: torch.device
 ) -> tuple[SparseRows, SparseRows]:
     """The matrix by user and by item, with `values` in place of the ratings."""
+    return_freed_memory(len(ratings))
     index_type = torch.int32 if len(values) < 2**31 else torch.int64
     offsets = pad(ratings.item_counts.cumsum(0), (1, 0))  # ratings come sorted by item
     rows = collected(ratings, index_type, None, "rows")
@@ -218,9 +232,9 @@ def _on(device: torch.device, offsets: Tensor, indices: Tensor, values: Tensor) 
     return SparseRows(offsets.to(device), indices.to(device), values.to(device))
 
 
-def _users_of(counts: Tensor, shard: tuple[int, int]) -> slice:
+def _users_of(counts: Tensor, shard: Processes) -> slice:
     """A process's run of users: at least one, with about as many ratings as any other's."""
-    process, n_processes = shard
+    process, n_processes = shard.rank, shard.size
     targets = torch.arange(1, n_processes, device="cpu") * counts.sum() // n_processes
     edges = [0]
     for turn, edge in enumerate(torch.searchsorted(counts.cumsum(0), targets).tolist(), 1):
@@ -229,13 +243,13 @@ def _users_of(counts: Tensor, shard: tuple[int, int]) -> slice:
 
 
 def share_of_sides(
-    ratings: Ratings, term: Callable[[Tensor], Tensor], device: torch.device, shard: tuple[int, int]
+    ratings: Ratings, term: Callable[[Tensor], Tensor], device: torch.device, shard: Processes
 ) -> tuple[SparseRows, SparseRows]:
-    """`both_sides` of the float32 `term(values)`, as process `shard[0]` of `shard[1]` holds them.
+    """`both_sides` of the float32 `term(values)`, as this one of the processes holds them.
 
     Each holds all the ratings of some users, so nothing large about a user has to be sent.
     """
-    if not 1 < shard[1] <= ratings.shape[0]:
+    if not 1 < shard.size <= ratings.shape[0]:
         return both_sides(ratings, collected(ratings, torch.float32, term, "values"), device)
     users = _users_of(ratings.user_counts, shard)
 
@@ -243,13 +257,12 @@ def share_of_sides(
         return (users.start <= rows) & (rows < users.stop)
 
     held = select(ratings, collected(ratings, torch.bool, is_held, "rows"))
-    by_user, by_item = share_of_sides(held, term, device, (0, 1))
+    by_user, by_item = share_of_sides(held, term, device, Processes())
     by_item.indices.sub_(users.start)
     offsets = by_user.offsets[users.start : users.stop + 1]
-    return (
-        replace(by_user, offsets=offsets, share=Share(ratings.user_counts.to(offsets), rows=users)),
-        replace(by_item, share=Share(ratings.item_counts.to(offsets), columns=users)),
-    )
+    user_share = Share(shard, ratings.user_counts.to(offsets), rows=users)
+    item_share = Share(shard, ratings.item_counts.to(offsets), columns=users)
+    return replace(by_user, offsets=offsets, share=user_share), replace(by_item, share=item_share)
 
 
 def ratings_of(ratings: Ratings, chosen: Tensor, *, by_user: bool) -> SparseRows:
@@ -314,11 +327,14 @@ def top_singular(
     `A` holds the ratings or, if `pattern`, ones. `left` is `[users, 1]` and `right` is
     `[items, 1]`. Returns `[users, k]`, `[k]` and `[items, k]`.
     """
-    user_values = None if pattern else by_user.values
-    item_values = None if pattern else by_item.values
+
+    def multiply(ratings: SparseRows, own: Tensor, other: Tensor, basis: Tensor) -> Tensor:
+        return_freed_memory(ratings.n_entries)
+        return ratings.sum(other * basis, None if pattern else ratings.values).mul_(own)
+
     users, values, items = _internal.subspace_iteration(
-        lambda basis: left * by_user.sum(right * basis, user_values),
-        lambda basis: right * by_item.sum(left * basis, item_values),
+        partial(multiply, by_user, left, right),
+        partial(multiply, by_item, right, left),
         random_directions((len(by_user), len(by_item)), k).to(left),
         iterations=4,
     )

@@ -228,7 +228,7 @@ def test_a_fit_on_disk_copies_no_column_and_answers_as_in_memory(rule, monkeypat
     write_parts(in_memory.to_frame())
     settings = {"group_size": 2, "rule": rule, "seed": 0, "options": {"max_epochs": 1}}
     expected = fit(in_memory, **settings).recommend([0, 1])
-    monkeypatch.setattr(blocks, "BLOCK", 300)
+    monkeypatch.setattr(blocks, "BLOCK", 304)
     predictor = fit(convert_ratings("parts", "stored"), **settings)
     pd.testing.assert_frame_equal(predictor.recommend([0, 1]), expected, atol=1e-5)
     assert vars(predictor.split.train).keys().isdisjoint({"rows", "cols", "values"})

@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import move_data_to_device
 from torch import nn
 
-from scmc_torch._internal import resolve_seed
+from scmc_torch._internal import Processes, resolve_seed
 from scmc_torch.errors import InputError, ModelError
 from scmc_torch.registry import one_line
 from scmc_trainers.plumbing.legacy_lightning import package_of
@@ -63,11 +63,11 @@ def _connected() -> bool:
     return torch.distributed.is_available() and torch.distributed.is_initialized()
 
 
-def shard_of(trainer: Trainer | None, device: torch.device) -> tuple[int, int]:
-    """This process's rank, and the number of those that can add up tensors on this device."""
-    if trainer is None or not _connected() or device != trainer.strategy.root_device:
-        return 0, 1
-    return trainer.global_rank, trainer.world_size
+def shard_of(trainer: Trainer | None) -> Processes:
+    """The Trainer's processes, or this one alone if it is not connected to them."""
+    if trainer is None or not _connected():
+        return Processes()
+    return Processes(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
 
 
 def shared_seed(trainer: Trainer | None, seed: int | None) -> int:
@@ -96,7 +96,7 @@ def on_first_process(trainer: Trainer | None, function: Callable[[], Result]) ->
 
     The result is pickled on its way to the other processes.
     """
-    if trainer is None or trainer.world_size == 1 or not _connected():
+    if trainer is None or shard_of(trainer).size == 1:
         return function()
     if not trainer.is_global_zero:
         failed, outcome = pickle.loads(trainer.strategy.broadcast(b""))
@@ -118,7 +118,7 @@ def align_replicas(trainer: Trainer | None, module: nn.Module) -> None:
 
     DDP keeps parameters equal, but not the last batch's statistics nor what `absorb` computes.
     """
-    if trainer is not None and trainer.world_size > 1 and _connected():
+    if trainer is not None and shard_of(trainer).size > 1:
         state = on_first_process(trainer, lambda: move_data_to_device(module.state_dict(), "cpu"))
         if not trainer.is_global_zero:
             module.load_state_dict(state)
