@@ -22,6 +22,7 @@ from scmc_torch.completer import (
 )
 from scmc_torch.data import Ratings, check_ratings
 from scmc_torch.errors import InputError, ModelError
+from scmc_torch.splits import cut_into_groups
 from scmc_trainers.evaluation.metrics import Coverage, UnboundedShare, Width
 from scmc_trainers.plumbing.callbacks import copy_of_state
 from scmc_trainers.plumbing.legacy_lightning import bridged_class, packages
@@ -37,11 +38,7 @@ def _cut_groups(ratings: Ratings, size: int) -> tuple[Groups, Tensor]:
     """Disjoint random groups of `size` ratings of one item, in random order, and their values."""
     random = generator(0, "validation groups")
     shuffled = torch.randperm(len(ratings), generator=random)
-    by_item = shuffled[ratings.cols[shuffled].argsort(stable=True)]
-    counts = ratings.item_counts
-    place_in_item = torch.arange(len(ratings)) - (counts.cumsum(0) - counts)[ratings.cols]
-    in_a_group = place_in_item < (counts - counts % size)[ratings.cols]
-    members = by_item[in_a_group].view(-1, size)
+    members = cut_into_groups(shuffled, ratings.cols, size)
     if len(members) < 2:
         raise InputError(
             f"the {len(ratings):,} validation ratings hold no two groups of {size} on an item; "
