@@ -21,6 +21,7 @@ FORMS = {
     "likes": lambda y: (y > -0.8).astype(float),
     "stars": lambda y: (y + 3.5).round().clip(1, 5),
     "hours": lambda y: np.exp(0.4 * y) * (y > -1.6),
+    "logs of long hours": lambda y: np.log1p(np.exp(y + 1) * (y > -1)),
     "counts": lambda y: np.floor(np.exp(0.8 * y + 1.5)),
     "continuous": lambda y: y,
 }
