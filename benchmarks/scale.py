@@ -19,8 +19,8 @@ from torch import Tensor
 from benchmarks.measuring import apart, best_time, private_peak, timed
 from scmc_torch import load, read_ratings
 from scmc_torch.completer import predict_entries
-from scmc_torch.disk import convert_ratings
-from scmc_torch.disk.stored import open_stored
+from scmc_torch.reading.disk import convert_ratings
+from scmc_torch.reading.disk.stored import open_stored
 from scmc_trainers import fit
 
 Size = tuple[int, int, int]

@@ -11,7 +11,7 @@ from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.region import Region
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.disk import convert_ratings
+from scmc_torch.reading import convert_ratings
 from scmc_torch.errors import (
     InputError,
     LimitError,

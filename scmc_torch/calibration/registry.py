@@ -292,6 +292,14 @@ class Registry:
         terms = self.about.terms(alpha, *basis)
         return terms, str(terms)
 
+    def usual_promise(self, alpha: float) -> Guarantee:
+        """The guarantee of regions for the known groups, if any, and else for K strangers."""
+        sizes = set() if self.known is None else self.known.sizes - {1}
+        kinds = [(self.route(size, True), size) for size in sizes]
+        kinds = kinds or [("strangers", self.held_out.main.size)]
+        fewest = min(self.bases[route, size, True].effective_groups for route, size in kinds)
+        return self.about.terms(alpha, {route for route, _ in kinds}, fewest)
+
     @torch.no_grad()
     def decide_usual(self) -> dict[str, Any]:
         """Make the decisions that the usual queries need, and return those for a file to keep."""

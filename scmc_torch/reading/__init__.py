@@ -9,6 +9,7 @@ Throughout, a `place` is the position of a column, counted from 0. A slice such 
 only bounds the work on a huge line, and its length is a judgement.
 """
 
+from scmc_torch.reading.disk import convert_ratings
 from scmc_torch.reading.features import read_features, read_titles
 from scmc_torch.reading.groups import read_groups, split_ids
 from scmc_torch.reading.households import read_households
@@ -17,6 +18,7 @@ from scmc_torch.reading.predictions import read_predictions
 from scmc_torch.reading.ratings import read_ratings
 
 __all__ = [
+    "convert_ratings",
     "inspect_ratings",
     "read_features",
     "read_groups",

@@ -14,7 +14,7 @@ import torch
 from scmc_torch import InputError, Ratings, ReadError, ScmcWarning, read_ratings, simulate
 from scmc_torch.data import blocks
 from scmc_torch.data.repeats import REPEAT_RULES
-from scmc_torch.disk import convert_ratings, converting
+from scmc_torch.reading.disk import convert_ratings, converting
 from scmc_trainers import fit
 from scmc_trainers.cli import main
 

@@ -17,7 +17,7 @@ def convert(
 
     For example: scmc convert export/ -o ratings/
     """
-    from scmc_torch.disk import convert_ratings
+    from scmc_torch.reading import convert_ratings
 
     if reading.user_features or reading.item_features:
         raise BadParameter("features are not stored: give them to fit, with the converted folder")

@@ -75,13 +75,7 @@ class Reporting:
 
     def show_saved(self, frame: "pd.DataFrame", predictor: "GroupPredictor", alpha: float) -> None:
         """Print a result, with the guarantee of a model: for its known groups if it has any."""
-        registry = predictor.layer.registry
-        sizes = set() if registry.known is None else registry.known.sizes - {1}
-        taken = {registry.route(size, True) for size in sizes} or {"strangers"}
-        bases = [registry.bases[registry.route(size, True), size, True] for size in sizes]
-        bases = bases or [registry.bases["strangers", predictor.group_size, True]]
-        effective_groups = min(basis.effective_groups for basis in bases)
-        terms = predictor.layer.about.terms(alpha, taken, effective_groups)
+        terms = predictor.layer.registry.usual_promise(alpha)
         self.show(frame, terms.to_dict(), str(terms))
 
     def show_diagnostics(self, predictor: "GroupPredictor", alpha: float) -> None:

@@ -19,7 +19,7 @@ from scmc_torch.data.columns import ROLES, is_time_name, role_of
 from scmc_torch.data.times import in_seconds, read_times
 from scmc_torch.errors import ReadError, ScmcWarning, warn
 from scmc_torch.reading.choices import Entries
-from scmc_torch.reading.ratings import read_entries
+from scmc_torch.reading.entries import read_entries
 from scmc_torch.reading.source import Source, load_source, reason
 from scmc_torch.reading.table import Record
 

@@ -4,6 +4,6 @@
 and `stored` is the folder that results. What comes out is ordinary `Ratings`.
 """
 
-from scmc_torch.disk.converting import convert_ratings, read_folder
+from scmc_torch.reading.disk.converting import convert_ratings, read_folder
 
 __all__ = ["convert_ratings", "read_folder"]
