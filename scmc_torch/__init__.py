@@ -11,7 +11,6 @@ from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.region import Region
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.ratings import Ratings
-from scmc_torch.reading import convert_ratings
 from scmc_torch.errors import (
     InputError,
     LimitError,
@@ -27,6 +26,7 @@ from scmc_torch.monitoring import CoverageReport, Diagnostics
 from scmc_torch.predicting import GroupPredictor, conformalize, load
 from scmc_torch.predicting.from_predictions import conformalize_predictions
 from scmc_torch.reading import (
+    convert_ratings,
     inspect_ratings,
     read_features,
     read_groups,

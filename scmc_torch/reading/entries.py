@@ -7,16 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import torch
 
 from scmc_torch._internal.checks import check_choice
 from scmc_torch.data.advice import advising, as_keyword
-from scmc_torch.data.columns import ROLES, ColumnName, find_time_column, resolve_columns
+from scmc_torch.data.columns import ROLES, find_time_column, resolve_columns
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.plausibility import doubt_codes
-from scmc_torch.data.ratings import Ratings
 from scmc_torch.data.repeats import REPEAT_RULES
 from scmc_torch.data.times import in_seconds
 from scmc_torch.errors import InputError, ReadError, warn
@@ -25,8 +22,7 @@ from scmc_torch.reading.features import read_features
 from scmc_torch.reading.layout import find_layout, find_times, refuse_lists
 from scmc_torch.reading.long import long_entries, typed_entries
 from scmc_torch.reading.matrix_market import matrix_market_entries
-from scmc_torch.reading.movielens import movielens_source
-from scmc_torch.reading.source import FileLike, Source, is_folder, load_source
+from scmc_torch.reading.source import FileLike, Source, load_source
 from scmc_torch.reading.table import Dialect, Record, decode, open_table
 from scmc_torch.reading.wide import wide_entries
 
@@ -114,5 +110,3 @@ def read_entries(path: FileLike | Source, keywords: dict[str, Any]) -> tuple[Ent
         record.facts.pop("time column", None)
         return entries, record
     return entries._replace(times=in_seconds(entries.times)), record
-
-

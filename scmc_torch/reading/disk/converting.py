@@ -26,10 +26,10 @@ from scmc_torch.data.repeats import REPEAT_RULES, describe_rule, settle_repeats
 from scmc_torch.data.scale import check_scale
 from scmc_torch.data.side_information import align_features
 from scmc_torch.data.sorting import by_column
-from scmc_torch.reading.disk.parts import read_parts
-from scmc_torch.reading.disk.stored import append_entries, finish, is_stored, open_stored
 from scmc_torch.errors import InputError, ScmcWarning, warn
 from scmc_torch.reading.choices import Entries
+from scmc_torch.reading.disk.parts import read_parts
+from scmc_torch.reading.disk.stored import append_entries, finish, is_stored, open_stored
 from scmc_torch.reading.entries import features_for
 from scmc_torch.reading.source import reason
 from scmc_torch.reading.table import Record
