@@ -146,7 +146,7 @@ def _one_person(
 
 def run(quick: bool = False) -> list[tuple[str, str]]:
     if quick:
-        rows = _against_refit(simulate(1300, 15, 12_000, unevenness=0.2, seed=0).ratings, 2)
+        rows = _against_refit(simulate(1300, 20, 16_000, unevenness=0, seed=0).ratings, 2)
         served = _served((300, 100), 3000), _served((900, 100), 9000)
         return rows + unusual.launched_items(2, 200) + _one_person(*served, 2)
     rows = jester.SKIPPED
