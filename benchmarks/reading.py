@@ -52,7 +52,7 @@ def _compare(path: Path, repeats: int) -> str:
 
 def run(quick: bool = False) -> list[tuple[str, str]]:
     """A label and a result for each kind of file."""
-    n_rows = 500_000 if quick else 10_000_000
+    n_rows = 100_000 if quick else 10_000_000
     results = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "ratings.csv"
