@@ -24,6 +24,7 @@ def pytest_collection():
         return (yield)
     finally:
         gc.freeze()
+        gc.set_threshold(20_000)  # a judgement: 700, the default, collects during every small fit
         gc.enable()
 
 

@@ -6,18 +6,24 @@ runs while the other worker is idle.
 
 SLOWEST = (
     "test_notebooks.py",
-    "test_second_device.py",
     "test_deep.py",
-    "test_benchmarks.py",
-    "test_distributed.py",
-    "test_networks.py",
-    "test_docs.py",
-    "test_cli.py",
-    "test_search.py",
-    "test_model_file.py",
     "test_coverage.py",
+    "test_distributed.py",
+    "test_benchmarks.py",
+    "test_docs.py",
     "test_fitting.py",
-    "test_plugins.py",
+    "test_search.py",
+    "test_paper.py",
+    "test_networks.py",
+    "test_second_device.py",
+    "test_cli.py",
+    "test_pool_weights.py",
+    "test_model_file.py",
+    "test_ncf.py",
+    "test_cli_serving.py",
+    "test_own_loop.py",
+    "test_plain.py",
+    "test_training.py",
 )
 """Roughly in order, by `pytest --durations`. A stale list costs only time."""
 

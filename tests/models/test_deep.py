@@ -214,6 +214,7 @@ def test_a_resumed_run_equals_an_uninterrupted_one(name, tmp_path):
 
 
 @all_three
+@pytest.mark.filterwarnings("ignore:`max_epochs` was not set")
 def test_a_trainer_without_a_limit_stops_with_the_schedule(name):
     trainer = own_trainer()
     train(simulated()[0], name, trainer=trainer, **quick(name))
@@ -260,6 +261,7 @@ def test_a_bad_hyperparameter_is_named(name, bad):
 
 
 @all_three
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
 def test_batches_alone_are_refused(name):
     ratings = simulated()[0]
     batches = [(ratings.rows, ratings.cols, ratings.values)]
