@@ -107,7 +107,7 @@ class SparseRows:
     @cached_property
     def filled(self) -> Tensor:
         """The places, among the held rows, of those that have an entry."""
-        return self.offsets.diff().nonzero()[:, 0]
+        return self.held_rows(self.counts).nonzero()[:, 0]
 
     @cached_property
     def n_filled(self) -> int:
