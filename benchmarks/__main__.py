@@ -25,13 +25,15 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"of {', '.join(NAMES)}")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that all runs")
     parser.add_argument("--huge", action="store_true", help="let scale fit 30 million ratings")
+    parser.add_argument("--model", default="mf", help="the model that scale fits")
     parser.add_argument("--device", help="compare this device, such as cuda, with the CPU")
     arguments = parser.parse_args()
     if unknown := set(arguments.names).difference(NAMES):
         parser.error(f"unknown benchmark {unknown.pop()!r}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads")
     names = arguments.names or ([] if arguments.device else SPEED)
-    own_options = {"scale": {"huge": arguments.huge}, "device": {"device": arguments.device}}
+    for_scale = {"huge": arguments.huge, "model": arguments.model}
+    own_options = {"scale": for_scale, "device": {"device": arguments.device}}
     for name in dict.fromkeys([*names, "device"] if arguments.device else names):
         print(f"\n{name}", flush=True)
         options = own_options.get(name, {})

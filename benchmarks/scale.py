@@ -1,6 +1,7 @@
 """`fit` with its defaults on many ratings: in memory, on disk, and on two processes.
 
 Each fit has processes of its own. With `--huge`, there are 30 million ratings and not 10.
+With `--model ncf`, that model is trained for one epoch, since more take no more memory.
 """
 
 import os
@@ -70,7 +71,7 @@ def _convert(folder: Path) -> str:
     return f"{len(ratings):,} ratings in {cpu:.0f} s of CPU, peak {memory.growth / 2**30:.2f} GiB"
 
 
-def _trainer(n_processes: int, rank: int, port: int) -> pl.Trainer:
+def _trainer(epochs: int | None, n_processes: int, rank: int, port: int) -> pl.Trainer:
     """As `torchrun` would start it."""
     settings = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "LOCAL_RANK": rank}
     os.environ.update({name: str(value) for name, value in settings.items()})
@@ -78,6 +79,7 @@ def _trainer(n_processes: int, rank: int, port: int) -> pl.Trainer:
         accelerator="cpu",
         devices=n_processes,
         strategy="ddp",
+        max_epochs=epochs,
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
@@ -96,13 +98,15 @@ def _quality(predictor: Any, size: Size) -> dict[str, float]:
     return dict(summary) | {"rmse": float(errors.square().mean().sqrt())}
 
 
-def _fit(size: Size, folder: Path, mapped: bool, *process: int) -> dict[str, float]:
-    trainer = _trainer(*process) if process else None
+def _fit(model: str, size: Size, folder: Path, mapped: bool, *process: int) -> dict[str, float]:
+    epochs = None if model == "mf" else 1
+    trainer = _trainer(epochs, *process) if process else None
     with private_peak() as memory:
         stored = folder / "ratings"
         ratings = read_ratings(stored) if mapped else open_stored(stored, mapped=False)[0]
         settings = {"trainer": trainer, "progress": False, "device": "cpu"}
-        predictor, _, cpu = timed(partial(fit, ratings, group_size=K, seed=0, **settings))
+        settings["options"] = epochs and {"max_epochs": epochs}
+        predictor, _, cpu = timed(partial(fit, ratings, model, group_size=K, seed=0, **settings))
     found = {"cpu": cpu, "bytes": memory.growth / len(ratings), "peak": memory.peak / 2**30}
     found |= _quality(predictor, size)
     if not mapped:
@@ -120,11 +124,13 @@ def _load(path: Path) -> str:
     return f"{cpu:.1f} s of CPU, " + "peak {:.0f} MiB, for a file of {:.0f} MiB".format(*sizes)
 
 
-def _on_two_processes(size: Size, folder: Path) -> list[dict[str, float]]:
+def _on_two_processes(model: str, size: Size, folder: Path) -> list[dict[str, float]]:
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(partial(apart, _fit, size, folder, True, 2), (0, 1), (port, port)))
+        return list(
+            pool.map(partial(apart, _fit, model, size, folder, True, 2), (0, 1), (port, port))
+        )
 
 
 def _line(found: dict[str, float]) -> str:
@@ -134,15 +140,15 @@ def _line(found: dict[str, float]) -> str:
     ).format(**found)
 
 
-def run(quick: bool = False, huge: bool = False) -> list[tuple[str, str]]:
+def run(quick: bool = False, huge: bool = False, model: str = "mf") -> list[tuple[str, str]]:
     size = SIZES["quick" if quick else "huge" if huge else "usual"]
     call = (lambda job, *arguments: job(*arguments)) if quick else apart
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         call(Population(size).write_parts, folder / "parts")
         rows = [("convert {:,} × {:,}".format(*size), call(_convert, folder))]
-        in_memory = call(_fit, size, folder, False)
-        on_disk = call(_fit, size, folder, True)
+        in_memory = call(_fit, model, size, folder, False)
+        on_disk = call(_fit, model, size, folder, True)
         serving = "{first:.1f} s; {later:.4f} s; {save:.1f} s".format(**in_memory)
         rows += [
             ("fit in memory, ratings included", _line(in_memory)),
@@ -150,7 +156,7 @@ def run(quick: bool = False, huge: bool = False) -> list[tuple[str, str]]:
             ("  load and recommend", call(_load, folder / "model.scmc")),
             ("fit on disk", _line(on_disk)),
         ]
-        for rank, found in enumerate([] if quick else _on_two_processes(size, folder)):
+        for rank, found in enumerate([] if quick else _on_two_processes(model, size, folder)):
             share = found["bytes"] / on_disk["bytes"]
             rows.append((f"  process {rank} of two, {share:.2f}× the memory", _line(found)))
     return rows

@@ -1,7 +1,7 @@
 """Ratings and groups in memory, with their ids, scale and features."""
 
 from scmc_torch.data.advice import advising, shell_word
-from scmc_torch.data.blocks import collected, in_blocks, select, spaced
+from scmc_torch.data.blocks import collected, in_blocks, lacking, select, spaced
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.pattern import entry_keys, find_keys
@@ -23,6 +23,7 @@ __all__ = [
     "find_keys",
     "in_blocks",
     "is_frame",
+    "lacking",
     "likes_as_numbers",
     "select",
     "shell_word",

@@ -6,17 +6,18 @@ would treble its memory, and would bring ratings that are on disk into memory.
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from scmc_torch.data.pattern import entry_keys
+from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.data.scale import MAX_LEVELS, find_grid
 
-__all__ = ["collected", "in_blocks", "select", "spaced", "without"]
+__all__ = ["collected", "in_blocks", "lacking", "select", "spaced", "without"]
 
 BLOCK = 1 << 17
 """A memory budget: a block of one attribute takes 1 MiB. Its flags must fill whole bytes."""
@@ -57,6 +58,22 @@ def spaced(ratings: Ratings, stride: int) -> tuple[Tensor, Tensor, Tensor]:
     if isinstance(ratings, _Selection):
         source, places = ratings.source, ratings.places_in_source(places)
     return source.rows[places], source.cols[places], source.values[places]
+
+
+def lacking(ratings: Ratings, others: Ratings) -> Tensor:
+    """`[n]` flags of the ratings whose entries the `others`, of the same shape, do not have."""
+    keys_of = partial(entry_keys, n_rows=ratings.shape[0])
+    theirs = starmap(keys_of, in_blocks(others, "rows", "cols"))
+    ahead = torch.tensor([-1], device="cpu")  # their keys that are read, and not yet passed
+
+    def is_lacking(rows: Tensor, cols: Tensor) -> Tensor:
+        nonlocal ahead
+        keys = keys_of(rows, cols)
+        while ahead[-1] < keys[-1] and (more := next(theirs, None)) is not None:
+            ahead = torch.cat([ahead[ahead >= keys[0]], more])
+        return ~find_keys(ahead, keys)[1]
+
+    return collected(ratings, torch.bool, is_lacking, "rows", "cols")
 
 
 def select(ratings: Ratings, keep: Tensor) -> Ratings:

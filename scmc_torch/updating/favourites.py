@@ -4,8 +4,6 @@ Each rating is ranked, from 0 to 1, by how far it lies above its item's mean. A 
 is their mean rank, less that of the people at the fit.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -85,12 +83,9 @@ def with_favourites_check(
     n_fitted = n_users - about.growth.users
     recent = torch.arange(n_fitted if was_flawed else max(n_fitted, n_users - _RECENT), n_users)
     finding = _judged(ledger, torch.cat([arrivals, recent]).unique(), user_axis, n_fitted)
-    flaws = [flaw for flaw in about.flaws if flaw != _FLAW]
     if finding.outcome == "flaw":
-        flaws.append(_FLAW)
         warn(
             f"{_FLAW}, so there is no guarantee; give those ratings to update again with "
             "favourites=True (--favourites), and have newcomers rate items that you choose"
         )
-    others = [found for found in about.findings if found.check != _NAME]
-    return replace(about, flaws=tuple(flaws), findings=(*others, finding))
+    return about.with_findings(finding)

@@ -13,9 +13,10 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torchmetrics import MetricCollection
 
-from scmc_models.factorization import variational
+from scmc_models.factorization import mf, variational
 from scmc_torch import InputError, Ratings
 from scmc_torch.completer import predict_entries
+from scmc_torch.data import blocks
 from scmc_torch.splits import choose_split
 from scmc_torch.weights import RowByColumn, as_weights
 from scmc_trainers import RegionMonitor, fit, train
@@ -142,6 +143,28 @@ def weighed_by_fit(trainer):
     return columns[0]
 
 
+def shared_ncf(folder):
+    """What a process holds of a fit, and the same fit resumed after its second epoch."""
+    share_of_sides, held = mf.share_of_sides, []
+
+    def noting(*arguments):
+        sides = share_of_sides(*arguments)
+        held.append(len(sides[0].values) / sides[0].n_entries)
+        return sides
+
+    saver = ModelCheckpoint(folder, "{epoch}", save_top_k=-1)
+    with mock.patch.object(mf, "share_of_sides", noting), mock.patch.object(blocks, "BLOCK", 256):
+        whole = train(ratings(), "ncf", seed=0, trainer=trainer("ddp", 2, [saver]))
+        settings = {"trainer": trainer("ddp", 2), "ckpt_path": folder / "epoch=1.ckpt"}
+        again = train(ratings(), "ncf", seed=0, **settings)
+    return {
+        "ncf": everywhere(whole),
+        "resumed ncf": (everywhere(whole), everywhere(again)),
+        "held by ncf": held,
+        "state of ncf": whole.state_dict(),
+    }
+
+
 def seeded_module():
     torch.manual_seed(0)
     return Normed()
@@ -197,9 +220,12 @@ def main(strategy, folder):
     metrics.update(monitor.regions(model, mine), monitor.values[mine])
     report["metrics"] = {name: float(value) for name, value in metrics.compute().items()}
     report["summary"] = monitor.regions(model).summary(monitor.values)
-    for name, options in (("attention", {"folds": 2}), ("ncf", {}), ("autoencoder", {})):
+    for name, options in (("attention", {"folds": 2}), ("autoencoder", {})):
         model = train(ratings(), name, seed=0, trainer=trainer(strategy, 2), options=options)
         report[name] = everywhere(model)
+    report |= shared_ncf(folder / "ncf")
+    folded = fit(ratings(), group_size=2, folds=2, seed=0, trainer=trainer(strategy, 2))
+    report["out of fold"] = folded.layer.set_aside.out_of_fold
     try:
         on_first_process(first, refuse)
     except InputError as error:

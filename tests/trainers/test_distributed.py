@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from scmc_models.shared.distribution import log_count
 from scmc_trainers import fit, train
 from scmc_trainers.plumbing.distributed import on_first_process, shared_seed
 
@@ -75,7 +76,7 @@ def test_a_shared_fit_gives_the_answer_of_one_process(reports):
         torch.testing.assert_close(predictions, job.everywhere(alone.model), rtol=0, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["mf", "own"])
+@pytest.mark.parametrize("name", ["mf", "ncf", "own"])
 def test_a_resumed_fit_equals_an_uninterrupted_one(name, reports):
     for report in reports:
         torch.testing.assert_close(*report[f"resumed {name}"], rtol=0, atol=1e-5)
@@ -138,6 +139,24 @@ def test_a_deep_model_is_the_same_on_every_process(name, reports):
     assert torch.equal(reports[0][name], reports[1][name])
     errors = reports[0][name].view(job.SHAPE)[ratings.rows, ratings.cols] - ratings.values
     assert errors.std() < 0.5 * ratings.values.std()
+
+
+def test_ncf_holds_half_of_the_ratings_and_learns_from_all(reports):
+    alone = train(job.ratings(), "ncf", seed=0, trainer=job.trainer(max_epochs=1))
+    for report in reports:
+        assert report["held by ncf"]
+        assert report["held by ncf"] == pytest.approx([0.5] * len(report["held by ncf"]), abs=0.05)
+        state, inner = report["state of ncf"], alone.blend.factorization
+        scores = state["blend.factorization.users"] @ state["blend.factorization.items"].T
+        torch.testing.assert_close(scores, inner.users @ inner.items.T, rtol=0, atol=1e-3)
+        torch.testing.assert_close(state["head.users"][:, 0], log_count(job.ratings().user_counts))
+
+
+def test_folds_give_the_forecasts_of_one_process(reports):
+    alone = fit(job.ratings(), group_size=2, folds=2, seed=0, trainer=job.trainer())
+    expected = alone.layer.set_aside.out_of_fold
+    for report in reports:
+        torch.testing.assert_close(report["out of fold"], expected, rtol=0, atol=1e-3)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")

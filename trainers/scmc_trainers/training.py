@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor, nn
 
+from scmc_models.neural.variational_training import VariationalCompleter
 from scmc_models.shared.base import Completer
 from scmc_models.shared.solver import Solver
 from scmc_torch._internal import Device, derive_seed, on_cpu, pick_device
@@ -142,8 +143,14 @@ class Training:
             callbacks.append(Stopping(holdout, patience if endless else None))
         return callbacks
 
+    def _share_out(self) -> None:
+        """Tell a model that can share the ratings that every process is about to call its hook."""
+        if isinstance(module := uncompiled(self.assembly.module), Solver | VariationalCompleter):
+            module.shard = shard_of(self.trainer)
+
     def _fit(self, data: RatingsDataModule) -> None:
         learner = self.assembly.learner
+        self._share_out()
         if callable(prepare := getattr(learner, "prepare", None)):
             prepare(data.fitted_on)
         run_lazy_layers(learner, data.fitted_on)
@@ -182,8 +189,7 @@ class Training:
             result = learner.rescaled if isinstance(learner, PlainTraining) else learner
             result.to(self.device).eval().zero_grad()
             predictions = _predict_holdout(result, data.holdout)
-            if isinstance(module, Solver):
-                module.shard = shard_of(self.trainer)  # every process is about to absorb
+            self._share_out()
             if callable(absorb := getattr(module, "absorb", None)):
                 absorb(train)
             align_replicas(self.trainer, result)

@@ -9,12 +9,11 @@ from torch import Tensor
 from scmc_models.attention.neighbours import CHUNK, Neighbourhood, Reading
 from scmc_models.factorization.inner import Factorizer
 from scmc_models.shared.activity import has_structure
-from scmc_models.shared.base import Completer
 from scmc_models.shared.distribution import LevelDistribution
 from scmc_torch._internal import generator
 from scmc_torch.data import Ratings
 
-__all__ = ["CrossFit", "Examples"]
+__all__ = ["Examples", "cross_fit"]
 
 MAX_EXAMPLES = 300_000
 """A memory budget, of about 300 MiB. More ratings only make the factorization better."""
@@ -41,54 +40,40 @@ class Examples(NamedTuple):
         return Examples(self.rows[index], self.cols[index], self.values[index], reading)
 
 
-class CrossFit:
-    """Reads each rating from a factorization and from neighbours that leave it out, on the CPU.
+@torch.no_grad()
+def cross_fit(
+    factorizer: Factorizer,
+    ratings: Ratings,
+    levels: LevelDistribution,
+    n_folds: int,
+    n_neighbours: int,
+) -> Examples:
+    """Hold out each fold in turn and read its entries from the rest, on the CPU.
 
-    Args:
-        model: Gives the standardisation.
-        ratings: Gives the side information.
-        rank: As for `mf`.
-        n_neighbours: As for `Neighbourhood`.
+    The first fold also fits `levels`, and settles the factorizer's sweeps and `pattern_rank`.
     """
-
-    def __init__(
-        self, model: Completer, ratings: Ratings, rank: int | None, n_neighbours: int
-    ) -> None:
-        self.factorizer = Factorizer(model, ratings, rank=rank)
-        self.n_neighbours = n_neighbours
-
-    def neighbourhood(self, ratings: Ratings, levels: LevelDistribution) -> Neighbourhood:
-        """A factorization of these ratings, with them as its neighbours."""
-        model, matrix, _ = self.factorizer.fit(ratings)
-        found = Neighbourhood(model, self.n_neighbours)
+    order = torch.randperm(len(ratings), generator=generator(0, "folds"))[:MAX_EXAMPLES]
+    chosen = order.sort().values
+    readings: list[Tensor] = []
+    for number, fold in enumerate(order.split(math.ceil(len(ratings) / n_folds))):
+        is_held = torch.zeros(len(ratings), dtype=torch.bool).index_fill_(0, fold, True)
+        held = ratings.subset(is_held)
+        rest = ratings.subset(~is_held) if len(ratings) > 1 else ratings
+        if number == 0:
+            structured = has_structure(rest, held)
+            factorizer.options["pattern_rank"] = PATTERN_RANK if structured else 0
+        factorization, matrix, error = factorizer.fit(rest, None if number else held)
+        if number == 0:
+            levels.fit(ratings, factorization, error)
+        found = Neighbourhood(factorization, n_neighbours)
         found.fill(matrix, levels)
-        return found
-
-    @torch.no_grad()
-    def examples(self, ratings: Ratings, levels: LevelDistribution, n_folds: int) -> Examples:
-        """Hold out each fold in turn and read its entries from the rest. Fits `levels` too."""
-        order = torch.randperm(len(ratings), generator=generator(0, "folds"))[:MAX_EXAMPLES]
-        chosen = order.sort().values
-        readings: list[Tensor] = []
-        for number, fold in enumerate(order.split(math.ceil(len(ratings) / n_folds))):
-            is_held = torch.zeros(len(ratings), dtype=torch.bool).index_fill_(0, fold, True)
-            held = ratings.subset(is_held)
-            rest = ratings.subset(~is_held) if len(ratings) > 1 else ratings
-            if number == 0:
-                structured = has_structure(rest, held)
-                self.factorizer.options["pattern_rank"] = PATTERN_RANK if structured else 0
-            factorization, matrix, error = self.factorizer.fit(rest, None if number else held)
-            if number == 0:
-                levels.fit(ratings, factorization, error)
-            found = Neighbourhood(factorization, self.n_neighbours)
-            found.fill(matrix, levels)
-            places = torch.searchsorted(chosen, fold.sort().values)
-            unit = levels.typical_error.to("cpu", torch.float32)
-            for chunk in torch.arange(len(held)).split(CHUNK):
-                reading = found(held.rows[chunk], held.cols[chunk], unit)
-                reading = reading._replace(tokens=reading.tokens.half())
-                readings = readings or [x.new_empty(len(chosen), *x.shape[1:]) for x in reading]
-                for whole, part in zip(readings, reading, strict=True):
-                    whole[places[chunk]] = part
-        values = factorization.standardise(ratings.values[chosen]).float()
-        return Examples(ratings.rows[chosen], ratings.cols[chosen], values, Reading(*readings))
+        places = torch.searchsorted(chosen, fold.sort().values)
+        unit = levels.typical_error.to("cpu", torch.float32)
+        for chunk in torch.arange(len(held)).split(CHUNK):
+            reading = found(held.rows[chunk], held.cols[chunk], unit)
+            reading = reading._replace(tokens=reading.tokens.half())
+            readings = readings or [x.new_empty(len(chosen), *x.shape[1:]) for x in reading]
+            for whole, part in zip(readings, reading, strict=True):
+                whole[places[chunk]] = part
+    values = factorization.standardise(ratings.values[chosen]).float()
+    return Examples(ratings.rows[chosen], ratings.cols[chosen], values, Reading(*readings))

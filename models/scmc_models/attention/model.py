@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from scmc_models.attention.examples import CrossFit, Examples
+from scmc_models.attention.examples import Examples, cross_fit
 from scmc_models.attention.neighbours import CHUNK, MAX_CANDIDATES, Neighbourhood, Reading
 from scmc_models.attention.network import AttentionNetwork
+from scmc_models.factorization.inner import Factorizer
 from scmc_models.factorization.mf import MatrixFactorization
 from scmc_models.shared.base import Batch, check_number, check_size
 from scmc_models.shared.distribution import LevelDistribution
 from scmc_models.shared.fold_in import Change, Updatable
 from scmc_models.shared.schedule import MAX_WIDTH, ScheduledCompleter
 from scmc_models.shared.tables import Shapes, reserve_tables, table_shapes
-from scmc_torch._internal import block_size, on_cpu
+from scmc_torch._internal import Processes, block_size, on_cpu
 from scmc_torch.data import Ratings, entry_keys, find_keys
 from scmc_torch.errors import ModelError
 
@@ -109,8 +110,9 @@ class Attention(ScheduledCompleter, Updatable):
             check_size(heads, "heads", 64),
             check_number(dropout, "dropout", zero=True, below=1),
         )
-        self._crossfit: CrossFit | None = None
+        self._factorizer: Factorizer | None = None
         self._examples: Examples | None = None
+        self._fitted_keys: Tensor | None = None
         self._last_answer: _Answer | None = None
         reserve_tables(self, shapes)
 
@@ -122,23 +124,26 @@ class Attention(ScheduledCompleter, Updatable):
     @on_cpu()
     def prepare(self, ratings: Ratings) -> None:
         super().prepare(ratings)
-        n_neighbours = self.neighbourhood.n_neighbours
-        self._crossfit = CrossFit(self, ratings, self.hparams["rank"], n_neighbours)
-        self._examples = self._crossfit.examples(ratings, self.distribution, self.folds)
-        self._read(ratings, self._crossfit)
+        self._fitted_keys = ratings.keys
+        # Every process needs all the ratings, as neighbours.
+        self._factorizer = Factorizer(self, ratings, Processes(), rank=self.hparams["rank"])
+        sizes = self.folds, self.neighbourhood.n_neighbours
+        self._examples = cross_fit(self._factorizer, ratings, self.distribution, *sizes)
+        self._read(ratings, self._factorizer)
 
     @on_cpu()
     def absorb(self, ratings: Ratings) -> None:
         """Factorize all the ratings, and make them all neighbours. The network stays as it is."""
         super().absorb(ratings)
-        crossfit = self._crossfit
-        self._crossfit = self._examples = self._fitted_keys = None
+        if self._factorizer is not None and len(ratings) != self._n_fitted:
+            self._read(ratings, self._factorizer)
+        self._factorizer = self._examples = self._fitted_keys = None
         self.prepared = False
-        if crossfit is not None and len(ratings) != self._n_fitted:
-            self._read(ratings, crossfit)
 
-    def _read(self, ratings: Ratings, crossfit: CrossFit) -> None:
-        found = crossfit.neighbourhood(ratings, self.distribution)
+    def _read(self, ratings: Ratings, factorizer: Factorizer) -> None:
+        factorization, matrix, _ = factorizer.fit(ratings)
+        found = Neighbourhood(factorization, self.neighbourhood.n_neighbours)
+        found.fill(matrix, self.distribution)
         self.neighbourhood = found.to(self.network.first.weight).train(self.training)
 
     def default_steps(self, per_epoch: int) -> int:

@@ -49,6 +49,8 @@ ALIGNMENT = 16
 """Descriptions are padded to whole vector registers, which makes a product a fifth faster."""
 CHUNK = 2048
 """Entries to read at once on the CPU, a memory budget of about 20 MiB."""
+SCORED = 1 << 16
+"""Kept ratings that the factorization scores at once, likewise."""
 
 
 class Reading(NamedTuple):
@@ -221,13 +223,16 @@ class Neighbourhood(nn.Module):
         members, prior = self.sides()[axis]
         offsets, entries = _sample(ratings)
         kept = SparseRows(offsets, ratings.indices[entries].long(), ratings.values[entries])
-        pairs = index.repeat_interleave(kept.counts), kept.indices
-        rows, cols = (part.split(1 << 16) for part in (pairs[::-1] if axis else pairs))
-        residuals = kept.values - torch.cat(list(map(self.factorization.score, rows, cols))).float()
+        sums, residuals = levels.empty_tally(len(index)), torch.empty_like(kept.values)
+        columns = torch.repeat_interleave(kept.counts), kept.indices, kept.values, residuals
+        for owners, others, values, room in zip(*(c.split(SCORED) for c in columns), strict=True):
+            pair = (others, index[owners]) if axis else (index[owners], others)
+            torch.sub(values, self.factorization.score(*pair).float(), out=room)
+            levels.tally(sums, owners, values, room)
         vectors = self.factorization.vectors()[axis][index].float()
         return (
             members.describe(vectors, ratings, prior, index),
-            levels.profiles(kept, residuals),
+            levels.profiles(sums),
             (offsets, kept.indices, torch.stack([kept.values, residuals], 1)),
         )
 

@@ -10,11 +10,11 @@ from torch.nn.functional import pad, silu
 from scmc_models.neural.embeddings import BayesianWeights, Embeddings
 from scmc_models.neural.pretraining import Start, impute_activity
 from scmc_models.neural.tower import quiet_output
-from scmc_models.neural.variational_training import MAX_WIDTH, VariationalCompleter, biased_factors
+from scmc_models.neural.variational_training import VariationalCompleter, biased_factors
 from scmc_models.shared.base import check_number, check_size
 from scmc_models.shared.components import extend_by_features
 from scmc_models.shared.fold_in import Change
-from scmc_models.shared.schedule import MAX_DEPTH
+from scmc_models.shared.schedule import MAX_DEPTH, MAX_WIDTH
 from scmc_models.shared.sparse import SparseRows
 from scmc_models.shared.tables import Shapes, padded, reserve_tables
 from scmc_torch._internal import add_at, gather
@@ -178,7 +178,7 @@ class Autoencoder(VariationalCompleter):
         self.read(ratings)
 
     def absorb(self, ratings: Ratings) -> None:
-        trained = self._fitted_keys is not None
+        trained = self._fitted_on is not None
         super().absorb(ratings)
         if not trained:
             self.read(ratings)

@@ -11,15 +11,11 @@ from torch.nn.functional import pad
 from scmc_models.neural.embeddings import Embeddings
 from scmc_models.neural.pretraining import Start, explain, impute_activity
 from scmc_models.neural.tower import Tower, check_layers, quiet_output
-from scmc_models.neural.variational_training import (
-    MAX_WIDTH,
-    VariationalCompleter,
-    biased_dot,
-    biased_factors,
-)
+from scmc_models.neural.variational_training import VariationalCompleter, biased_dot, biased_factors
 from scmc_models.shared.base import check_number, check_size
 from scmc_models.shared.components import narrowed
 from scmc_models.shared.features import EncodedFeatures, encode_features
+from scmc_models.shared.schedule import MAX_WIDTH
 from scmc_models.shared.tables import Shapes, reserve_tables
 from scmc_torch._internal import block_size, gather, quote
 from scmc_torch.data import Ratings

@@ -1,7 +1,8 @@
 """How the deep completers are trained: by stochastic variational inference."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import torch
@@ -15,14 +16,14 @@ from scmc_models.neural.pretraining import Start, start_from
 from scmc_models.shared.activity import Activity, fit_activity
 from scmc_models.shared.base import Batch, check_number
 from scmc_models.shared.fold_in import Change, Updatable
-from scmc_models.shared.schedule import MAX_WIDTH, ScheduledCompleter
-from scmc_models.shared.sparse import SparseRows, both_sides
+from scmc_models.shared.schedule import ScheduledCompleter
+from scmc_models.shared.sparse import share_of_sides
 from scmc_models.shared.tables import Shapes, padded, table_shapes
-from scmc_torch._internal import add_at, generator, on_cpu
-from scmc_torch.data import Ratings, find_keys
+from scmc_torch._internal import Processes, add_at, block_size, generator, on_cpu
+from scmc_torch.data import Ratings, collected, in_blocks, lacking, select
 from scmc_torch.errors import ModelError
 
-__all__ = ["MAX_WIDTH", "VariationalCompleter", "biased_dot", "biased_factors"]
+__all__ = ["VariationalCompleter", "biased_dot", "biased_factors"]
 
 EPOCHS = 12
 MIN_STEPS = 600
@@ -35,8 +36,8 @@ FOLD_IN_ROUNDS = 4
 """Gauss–Newton steps in an update. A judgement: without a tower, one side needs only one."""
 CHUNK = 1 << 11
 """Ratings whose curvatures are held at once. A memory budget, of about 20 MiB."""
-SCORED_AT_ONCE = 1 << 16
-"""A memory budget, of about 100 MiB in `ncf`."""
+SCORED_AT_ONCE = 1 << 13
+"""A memory budget, of about 20 MiB in `ncf`."""
 
 
 def biased_dot(users: Tensor, items: Tensor) -> Tensor:
@@ -49,6 +50,11 @@ def biased_factors(users: Tensor, items: Tensor) -> tuple[Tensor, Tensor]:
     """Two tables whose plain product is the `biased_dot` of these."""
     left = torch.cat([torch.ones_like(users[:, :1]), users], 1)
     return left, torch.cat([items[:, :1], torch.ones_like(items[:, :1]), items[:, 1:]], 1)
+
+
+def _chunks(rows: Tensor, cols: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    size = block_size(SCORED_AT_ONCE, rows.device)
+    return zip(rows.split(size), cols.split(size), strict=True)
 
 
 def _scale_activity(features: Tensor) -> Tensor:
@@ -67,6 +73,9 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
 
     A subclass defines `vectors`, `sample_vectors`, `learned_sides` and `_begin`. It may replace
     `combine`.
+
+    Attributes:
+        shard: The processes that call `prepare` and `absorb` together, and share the ratings.
     """
 
     rank: int
@@ -88,6 +97,8 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         self.item_activity = Activity()
         self.head = DistributionHead()
         self.blend = Blend(self.n_users, self.n_items, shapes)
+        self.shard = Processes()
+        self._fitted_on: Ratings | None = None
         self._factorizer: Factorizer | None = None
 
     def vectors(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,10 +142,16 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         started = self.started
         super().prepare(ratings)
         self._count(ratings)
-        self._factorizer = Factorizer(self, ratings)
-        held = torch.rand(len(ratings), generator=generator(0, "sweeps")) < HELD_SHARE
+        self._fitted_on = ratings
+        self._factorizer = Factorizer(self, ratings, self.shard)
+        random = generator(0, "sweeps")
+
+        def is_held(rows: Tensor) -> Tensor:
+            return torch.rand(len(rows), generator=random) < HELD_SHARE
+
+        held = collected(ratings, torch.bool, is_held, "rows")
         if held.any() and not held.all():
-            self._factorizer.fit(ratings.subset(~held), ratings.subset(held))
+            self._factorizer.fit(select(ratings, ~held), select(ratings, held))
             factorization = self._factorizer.extend(ratings).model
         else:
             factorization = self._factorizer.fit(ratings).model
@@ -147,7 +164,7 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
 
     def learn_activity(self, ratings: Ratings) -> tuple[Tensor, Tensor]:
         """`[n, 1 + activity_rank]` features of who rated what, for the users and for the items."""
-        matrix = both_sides(ratings, ratings.values.float(), torch.device("cpu"))
+        matrix = share_of_sides(ratings, self.standardise, torch.device("cpu"), self.shard)
         sides = self.user_activity, self.item_activity
         users, items = fit_activity(sides, matrix, self.activity_rank)
         return _scale_activity(users), _scale_activity(items)
@@ -189,19 +206,19 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
     @torch.no_grad()
     def _weigh(self, rows: Tensor, cols: Tensor, values: Tensor) -> None:
         rows, cols = rows.to(self.device), cols.to(self.device)
-        network = self.combine(*self.vectors(rows, cols))
+        network = torch.cat([self.combine(*self.vectors(*some)) for some in _chunks(rows, cols)])
         self.blend.weigh(rows, cols, network, self.standardise(values))
 
     @on_cpu()
     def absorb(self, ratings: Ratings) -> None:
         """Learn the blend and the distribution from the unfitted ratings, and then take them in."""
         super().absorb(ratings)
-        fitted, self._fitted_keys = self._fitted_keys, None
+        fitted, self._fitted_on = self._fitted_on, None
         factorizer, self._factorizer = self._factorizer, None
         if fitted is None or factorizer is None:
             return
-        _, seen = find_keys(fitted, ratings.keys)
-        unseen = ratings.subset(~seen)
+        is_unseen = lacking(ratings, fitted)
+        unseen, seen = ratings.subset(is_unseen), select(ratings, ~is_unseen)
         if len(unseen):
             self._weigh(unseen.rows, unseen.cols, unseen.values)
         self.head = DistributionHead()
@@ -211,7 +228,7 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
             self.head.distribution.fit(
                 ratings, self, float((scores - values).square().mean().sqrt())
             )
-            self._profile(ratings.subset(seen))
+            self._profile(seen)
             self.head.fit(unseen.rows, unseen.cols, scores, values)
         if len(unseen):
             # Counting them first keeps the sum of one id's steps from overshooting.
@@ -222,17 +239,22 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         if self.head.filled:
             self._profile(ratings)
         self.head.to(self.log_noise).train(self.training)
+        self.shard = Processes()
 
     def read(self, ratings: Ratings) -> None:
         """Take the ratings, if the model predicts from them as well as from its weights."""
 
-    def _linearise(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+    def _linearise(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, list[Tensor]]:
         """`[n]` scores, and their `[n, size]` gradients in the user's and the item's vector."""
-        with torch.no_grad():
-            pair = [vectors.requires_grad_() for vectors in self.vectors(rows, cols)]
-        with torch.enable_grad():
-            scores = self.combine(*pair)
-            return scores.detach(), torch.autograd.grad(scores.sum(), pair)
+        found = []
+        for some in _chunks(rows, cols):
+            with torch.no_grad():
+                pair = [vectors.requires_grad_() for vectors in self.vectors(*some)]
+            with torch.enable_grad():
+                scores = self.combine(*pair)
+                found.append((scores.detach(), *torch.autograd.grad(scores.sum(), pair)))
+        scores, *slopes = map(torch.cat, zip(*found, strict=True))
+        return scores, slopes
 
     @torch.no_grad()
     def _kalman_step(self, ratings: Ratings) -> None:
@@ -255,19 +277,33 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
     def _scores(self, rows: Tensor, cols: Tensor) -> Tensor:
         """`[n]` float32 scores on the CPU, for any number of entries."""
         device = self.log_noise.device
-        chunks = zip(*(part.long().split(SCORED_AT_ONCE) for part in (rows, cols)), strict=True)
-        return torch.cat([self.score(r.to(device), c.to(device)).float().cpu() for r, c in chunks])
-
-    def _profiles(self, axis: int, index: Tensor, ratings: SparseRows) -> Tensor:
-        """The profiles of the users `index` (axis 0) or of the items, from their ratings."""
-        entries = index.repeat_interleave(ratings.counts), ratings.indices
-        residuals = ratings.values - self._scores(*(entries[::-1] if axis else entries))
-        return self.head.distribution.profiles(ratings, residuals)
+        chunks = _chunks(rows.to(device, torch.long), cols.to(device, torch.long))
+        return torch.cat([self.score(*some).float().cpu() for some in chunks])
 
     def _profile(self, ratings: Ratings) -> None:
-        matrix = both_sides(ratings, self.standardise(ratings.values).float(), torch.device("cpu"))
-        users, items = (self._profiles(k, torch.arange(len(m)), m) for k, m in enumerate(matrix))
+        """Describe every user and item to the head. Each process scores some of the blocks."""
+        levels = self.head.distribution
+        sums = [levels.empty_tally(size) for size in ratings.shape]
+        for rows, cols, values in islice(
+            in_blocks(ratings), self.shard.rank, None, self.shard.size
+        ):
+            values = self.standardise(values).float()
+            residuals = values - self._scores(rows, cols)
+            for total, owners in zip(sums, (rows, cols), strict=True):
+                levels.tally(total, owners, values, residuals)
+        users, items = (levels.profiles(self.shard.total(total)) for total in sums)
         self.head.store(users=users, items=items)
+
+    def _profile_again(self, axis: int, change: Change) -> Tensor:
+        """The head's table of users (axis 0) or of items, after an update."""
+        levels, ratings = self.head.distribution, change.ratings
+        owners = torch.repeat_interleave(ratings.counts)
+        entries = change.chosen[owners], ratings.indices
+        residuals = ratings.values - self._scores(*(entries[::-1] if axis else entries))
+        sums = levels.empty_tally(len(ratings))
+        levels.tally(sums, owners, ratings.values, residuals)
+        profiles = padded((self.head.users, self.head.items)[axis], change.size)
+        return profiles.index_put_((change.chosen,), levels.profiles(sums).to(profiles))
 
     @property
     def levels(self) -> Tensor | None:
@@ -285,7 +321,6 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         return self.user_activity.filled
 
     def apply_changes(self, users: Change, items: Change) -> None:
-        changes = users, items
         self.user_activity.loadings = padded(self.user_activity.loadings, items.size)
         self.item_activity.loadings = padded(self.item_activity.loadings, users.size)
         self.learned_sides()[0].admit(users, _scale_activity(self.user_activity(users.ratings)))
@@ -299,10 +334,9 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         if self.blend.filled:
             fold_into(self.blend.factorization, users, items)
         if self.head.filled:
-            for axis, (name, change) in enumerate(zip(("users", "items"), changes, strict=True)):
-                profiles = padded(getattr(self.head, name), change.size)
-                found = self._profiles(axis, change.chosen, change.ratings)
-                self.head.store(**{name: profiles.index_put((change.chosen,), found.to(profiles))})
+            self.head.store(
+                users=self._profile_again(0, users), items=self._profile_again(1, items)
+            )
 
     def admit_items(self, items: Change, activity: Tensor) -> tuple[Tensor, Tensor]:
         """Grow the items' tables and put the changed at their prior, given their new activity.

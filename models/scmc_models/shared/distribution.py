@@ -5,10 +5,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from scmc_models.shared.base import Completer
-from scmc_models.shared.sparse import SparseRows
 from scmc_models.shared.tables import Tables
-from scmc_torch._internal import on_cpu
-from scmc_torch.data import Ratings
+from scmc_torch._internal import add_at, on_cpu
+from scmc_torch.data import Ratings, in_blocks
 
 __all__ = ["N_OUTPUTS", "N_STATISTICS", "LevelDistribution", "log_count"]
 
@@ -42,12 +41,6 @@ def log_count(counts: Tensor) -> Tensor:
     return counts.float().log1p() / 2 - 2
 
 
-def _row_sums(ratings: SparseRows, terms: Tensor) -> Tensor:
-    """`[rows, k]` sums of `[entries, k]` terms."""
-    entries = torch.arange(len(terms), dtype=ratings.offsets.dtype, device=terms.device)
-    return SparseRows(ratings.offsets, entries, ratings.values).sum(terms)
-
-
 class LevelDistribution(Tables):
     """A mixture of logistic distributions round the prediction, cut into levels and tilted:
 
@@ -79,7 +72,8 @@ class LevelDistribution(Tables):
     @on_cpu()
     def fit(self, ratings: Ratings, model: Completer, typical_error: float) -> None:
         """Lay the levels over the training ratings."""
-        ends = torch.stack(list(ratings.values.aminmax())).double()
+        extremes = [end for (values,) in in_blocks(ratings, "values") for end in values.aminmax()]
+        ends = torch.stack(list(torch.stack(extremes).aminmax())).double()
         on_grid = ratings.levels is not None
         n_levels = N_BINS if ratings.levels is None else len(ratings.levels)
         first, last = model.standardise(ends).tolist()
@@ -87,22 +81,22 @@ class LevelDistribution(Tables):
         half_step = (positions[1] - positions[0]) / 2
         edges = torch.cat([positions - half_step, positions[-1:] + half_step])
         self.store(positions=positions, edges=edges, ends=ends.view(torch.int64))
-        counts = (
-            self.nearest(model.standardise(ratings.values)).bincount(minlength=n_levels).float()
-        )
+        counts = torch.zeros(n_levels, dtype=torch.long)
+        for (values,) in in_blocks(ratings, "values"):
+            counts += self.nearest(model.standardise(values)).bincount(minlength=n_levels)
 
         n_knots = n_levels if on_grid else BIN_KNOTS
         places = torch.linspace(0, n_knots - 1, n_levels)
         basis = (1 - (places[:, None] - torch.arange(n_knots)).abs()).clamp(min=0)
         for end, inside, outwards in ((0, slice(1, 4), -1), (-1, slice(-4, -1), 1)):
             # Without a pile, a tail in the end bin would stretch every region out to it.
-            if on_grid or counts[end] > PILE_RATIO * (counts[inside].mean() + 1):
+            if on_grid or counts[end] > PILE_RATIO * (counts[inside].float().mean() + 1):
                 edges[end] += outwards * TAIL
                 if not on_grid:
                     basis = pad(basis, (0, 1))
                     basis[end] = 0
                     basis[end, -1] = 1
-        totals = counts @ basis + 0.5
+        totals = counts.float() @ basis + 0.5
         self.store(
             edges=edges,
             basis=basis,
@@ -127,22 +121,28 @@ class LevelDistribution(Tables):
         """`[n]` indices of the levels nearest to standardised ratings."""
         return torch.bucketize(values, self.edges[1:-1].to(values))
 
-    def profiles(self, ratings: SparseRows, residuals: Tensor) -> Tensor:
-        """`[rows, N_STATISTICS + knots]` summaries of each row's ratings and their residuals.
+    def empty_tally(self, n_rows: int) -> Tensor:
+        """The sums of rows that have no rating yet, on the CPU."""
+        return torch.zeros(n_rows, N_STATISTICS + len(self.shares), device="cpu")
+
+    def tally(self, sums: Tensor, owners: Tensor, values: Tensor, residuals: Tensor) -> None:
+        """Add `[n]` standardised ratings, with their residuals, to the `sums` of their owners."""
+        relative = residuals / self.typical_error.to(residuals)
+        moments = torch.stack([torch.ones_like(values), values, values**2, relative**2], 1)
+        given = self.basis.to(values).index_select(0, self.nearest(values))
+        add_at(sums, owners, torch.cat([moments, given], 1).to(sums))
+
+    def profiles(self, sums: Tensor) -> Tensor:
+        """`[rows, N_STATISTICS + knots]` summaries of each row's ratings, from their `tally`.
 
         They are the log count, the mean, the log variance, the log mean squared residual, and the
         habits, each drawn towards that of the average row.
         """
-        values = ratings.values
-        counts = ratings.counts[:, None].float()
-        relative = residuals / self.typical_error.to(residuals)
-        sums = _row_sums(ratings, torch.stack([values, values.square(), relative.square()], 1))
+        counts, moments, given = sums.tensor_split([1, N_STATISTICS], 1)
         average = sums.new_tensor([0, 1, 0.7])
-        mean, square, misfit = ((sums + PSEUDO_COUNT * average) / (counts + PSEUDO_COUNT)).T
-        statistics = log_count(ratings.counts), mean, (square - mean**2).log(), misfit.log()
-        levels = self.nearest(values).to(ratings.offsets.dtype)
-        given = SparseRows(ratings.offsets, levels, values).sum(self.basis.to(values))
-        habits = (given / self.shares.to(values) + PSEUDO_COUNT) / (counts + PSEUDO_COUNT)
+        mean, square, misfit = ((moments + PSEUDO_COUNT * average) / (counts + PSEUDO_COUNT)).T
+        statistics = log_count(counts[:, 0]), mean, (square - mean**2).log(), misfit.log()
+        habits = (given / self.shares.to(sums) + PSEUDO_COUNT) / (counts + PSEUDO_COUNT)
         return torch.cat([torch.stack(statistics, 1), habits.log()], 1)
 
     def forward(self, outputs: Tensor, scores: Tensor, users: Tensor, items: Tensor) -> Tensor:

@@ -56,7 +56,6 @@ class ScheduledCompleter(Completer):
         self.epochs = None if epochs is None else check_size(epochs, "epochs", 1_000_000)
         self.max_epochs = self.patience = self.epochs or self.max_epochs
         self.learning_rate = check_number(learning_rate, "learning_rate")
-        self._fitted_keys: Tensor | None = None
         self._n_fitted = 0
         self._noise_seed = 0
         self._least_steps = 0
@@ -69,7 +68,6 @@ class ScheduledCompleter(Completer):
 
     def prepare(self, ratings: Ratings) -> None:
         super().prepare(ratings)
-        self._fitted_keys = ratings.keys
         self._n_fitted = len(ratings)
         self._last_gain = _NO_GAIN
         # Taken from the initial weights, which follow the caller's seed, to draw nothing here.

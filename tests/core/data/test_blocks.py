@@ -7,7 +7,7 @@ import torch
 
 from scmc_torch import InputError, Ratings
 from scmc_torch.data import blocks
-from scmc_torch.data.blocks import in_blocks, select, spaced
+from scmc_torch.data.blocks import in_blocks, lacking, select, spaced
 
 ENTRY = "rows", "cols", "values"
 
@@ -50,3 +50,12 @@ def test_it_is_ratings_like_any_other(pair):
     assert chosen.to_frame().equals(expected.to_frame())
     with pytest.raises(InputError, match="boolean mask"):
         chosen.subset(torch.ones(1000, dtype=torch.bool))
+
+
+def test_lacking_entries_are_found_across_blocks(pair):
+    chosen, expected = pair
+    others = Ratings.from_dense(
+        np.where(np.random.default_rng(1).random((30, 20)) < 0.3, 1, np.nan)
+    )
+    assert torch.equal(lacking(chosen, others), ~torch.isin(expected.keys, others.keys))
+    assert torch.equal(lacking(others, chosen), ~torch.isin(others.keys, expected.keys))

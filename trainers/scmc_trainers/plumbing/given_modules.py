@@ -1,13 +1,12 @@
 """What a module that the caller built may need before it is trained."""
 
-import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
 
 from scmc_models.shared.base import moments
 from scmc_torch.checks import find_leak, remember
 from scmc_torch.completer import Rescaled, predict_entries, uncompiled
-from scmc_torch.data import Ratings, entry_keys, find_keys, in_blocks, spaced
+from scmc_torch.data import Ratings, in_blocks, lacking, spaced
 
 __all__ = ["note_earlier_training", "run_lazy_layers"]
 
@@ -26,16 +25,6 @@ def run_lazy_layers(module: nn.Module, ratings: Ratings) -> None:
         predict_entries(module, rows[:2], cols[:2])
 
 
-def _among(ratings: Ratings, keys: torch.Tensor) -> torch.Tensor:
-    """Which of some increasing `entry_keys` the ratings have."""
-    found = torch.zeros_like(keys, dtype=torch.bool)
-    for rows, cols in in_blocks(ratings, "rows", "cols"):
-        own = entry_keys(rows, cols, ratings.shape[0])
-        span = slice(*torch.searchsorted(keys, torch.stack([own[0], own[-1] + 1])).tolist())
-        found[span] = find_keys(own, keys[span])[1]
-    return found
-
-
 def note_earlier_training(module: nn.Module, ratings: Ratings, train: Ratings) -> None:
     """Record it on the module if it seems to have seen those of `ratings` that `train` lacks.
 
@@ -43,9 +32,9 @@ def note_earlier_training(module: nn.Module, ratings: Ratings, train: Ratings) -
     """
     if not 0 < len(train) < len(ratings) or _has_lazy_layers(module):
         return
-    sample = spaced(ratings, max(1, len(ratings) // _SAMPLE_SIZE))
-    is_outside = ~_among(train, entry_keys(sample[0], sample[1], ratings.shape[0]))
-    rows, cols, values = (part[is_outside] for part in sample)
+    stride = max(1, len(ratings) // _SAMPLE_SIZE)
+    is_outside = lacking(ratings, train)[::stride]
+    rows, cols, values = (part[is_outside] for part in spaced(ratings, stride))
     mean, deviation = moments(train)
     # It may have learnt the ratings as they are, or standardised.
     for candidate in (module, Rescaled(module, mean, deviation)):
