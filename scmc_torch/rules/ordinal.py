@@ -172,32 +172,38 @@ class _Design(NamedTuple):
 
 def _fisher_scoring(design: _Design) -> list[Tensor]:
     """The coefficients of the intercepts, the bends, the log precision and the user's terms."""
-    truth, features, outside, bracket, bends = design
-    sizes = [bracket.shape[1], bends.shape[2], features.shape[1], outside.shape[2]]
-    level_counts = truth.bincount(minlength=bracket.shape[1])
+    # With the examples last, arithmetic runs along them, and not along a handful of terms.
+    truth, features, outside, bracket, bends = (
+        part.transpose(0, -1).contiguous() for part in design
+    )
+    sizes = [len(bracket), len(bends), len(features), len(outside)]
+    is_truth = (torch.arange(len(bracket))[:, None] == truth).double()
+    jacobian = bracket.new_empty(sum(sizes[1:]), *bracket.shape)  # of all but the intercepts
+    by_bend, by_sharpness, by_user = jacobian.split(sizes[1:])
+    by_user.copy_(outside)
 
     def forward(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         intercept, bend, sharpness, of_user = theta.split(sizes)
-        precision = (features @ sharpness).clamp(max=30).exp()[:, None]
-        pulled = precision * (bracket + bends @ bend)
-        return intercept + pulled + outside @ of_user, precision, pulled
+        precision = (sharpness @ features).clamp(max=30).exp()
+        pulled = precision * (bracket + torch.tensordot(bend, bends, 1))
+        return intercept[:, None] + pulled + torch.tensordot(of_user, outside, 1), precision, pulled
 
     def loss(theta: Tensor) -> Tensor:
-        return torch.nn.functional.cross_entropy(forward(theta)[0], truth, reduction="sum")
+        return -forward(theta)[0].log_softmax(0).gather(0, truth[None]).sum()
 
     def derivatives(theta: Tensor) -> tuple[Tensor, Tensor]:
         logits, precision, pulled = forward(theta)
-        chances = logits.softmax(1)
-        slopes = [precision[..., None] * bends, pulled[..., None] * features[:, None]]
-        jacobian = torch.cat([*slopes, outside], 2)  # of all but the intercepts
-        weighted = jacobian * chances[..., None]
-        expected = torch.cat([chances, weighted.sum(1)], 1)
-        across = weighted.sum(0)
-        within = weighted.flatten(0, 1).T @ jacobian.flatten(0, 1)
-        rows = [chances.sum(0).diag(), across], [across.T, within]
+        chances = logits.softmax(0)
+        torch.mul(bends, precision, out=by_bend)
+        torch.mul(pulled, features[:, None], out=by_sharpness)
+        weighted = jacobian * chances
+        expected = torch.cat([chances, weighted.sum(1)])
+        across = weighted.sum(2)
+        within = weighted.flatten(1) @ jacobian.flatten(1).T
+        rows = [chances.sum(1).diag(), across.T], [across, within]
         second = torch.cat([torch.cat(row, 1) for row in rows])
-        observed = torch.cat([level_counts, jacobian[torch.arange(len(truth)), truth].sum(0)])
-        return expected.sum(0) - observed, second - expected.T @ expected
+        observed = torch.cat([is_truth.sum(1), jacobian.flatten(1) @ is_truth.flatten()])
+        return expected.sum(1) - observed, second - expected @ expected.T
 
     return list(minimise(loss, derivatives, sum(sizes)).split(sizes))
 
