@@ -98,7 +98,7 @@ class _Selection(Ratings):
     bits: np.ndarray
 
     def __init__(self, ratings: Ratings, keep: Tensor) -> None:
-        vars(self).update(_without_entries(ratings))
+        vars(self).update(without_entries(ratings))
         self.source = ratings.source if isinstance(ratings, _Selection) else ratings
         flags = ratings.in_source(keep) if isinstance(ratings, _Selection) else keep
         self.bits = np.packbits(flags.numpy())
@@ -127,7 +127,7 @@ class _Selection(Ratings):
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         # A copy may be given other entries, and a pickle must not hold those that were left out.
         entries = {name: getattr(self, name) for name in (*_ENTRY, "times")}
-        return object.__new__, (Ratings,), _without_entries(self) | entries
+        return object.__new__, (Ratings,), without_entries(self) | entries
 
     def places_in_source(self, places: Tensor) -> Tensor:
         """Where the entries at these increasing places lie in `source`."""
@@ -180,11 +180,11 @@ class _Selection(Ratings):
         if keep.dtype != torch.bool or keep.shape != (len(self),):
             return super().subset(keep)  # which says what is wrong
         chosen = self.source.subset(self.in_source(keep.cpu()))
-        vars(chosen).update(_without_entries(self))
+        vars(chosen).update(without_entries(self))
         return chosen
 
 
-def _without_entries(ratings: Ratings) -> dict[str, Any]:
+def without_entries(ratings: Ratings) -> dict[str, Any]:
     """The shape, ids, features and scale: what a subset has in common with its ratings."""
     own = {*_ENTRY, "times", "levels", "source", "bits", "_length", "_counts", "_keys"}
     return {name: value for name, value in vars(ratings).items() if name not in own}

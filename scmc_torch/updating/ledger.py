@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from scmc_torch._internal.buffers import BufferModule
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch.calibration.set_aside import ByRow, Keyed, Record, narrowed, widened
-from scmc_torch.data.blocks import BLOCK
+from scmc_torch.data.blocks import BLOCK, without_entries
 from scmc_torch.data.pattern import Pattern, entry_keys, find_keys, key_entries
 from scmc_torch.data.ratings import Ratings
 
@@ -227,8 +227,10 @@ class GrownPattern(Pattern):
         self._bits = {}
         n_ratings = int(ledger.counts[1].sum())
         self._searches_left = n_ratings // n_ratings.bit_length()
+        self.register_state_dict_pre_hook(GrownPattern._settle)
+        self.register_load_state_dict_pre_hook(GrownPattern._settle)
 
-    def _settle(self) -> None:
+    def _settle(self, *from_a_hook: Any) -> None:
         if "keys" not in self._buffers:
             self._buffers["keys"] = self.ledger.whole.keys
 
@@ -238,24 +240,14 @@ class GrownPattern(Pattern):
         return super().__getattr__(name)
 
     def contains(self, rows: Tensor, cols: Tensor) -> Tensor:
-        if "keys" in self._buffers:
-            return super().contains(rows, cols)
         self._searches_left -= max(rows.numel(), cols.numel())
-        if self._searches_left < 0:
+        if "keys" in self._buffers or self._searches_left < 0:
             return super().contains(rows, cols)
         return self.ledger.contains(rows, cols)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._settle()
         return super()._apply(fn, recurse)
-
-    def _save_to_state_dict(self, *arguments: Any, **keywords: Any) -> None:
-        self._settle()
-        super()._save_to_state_dict(*arguments, **keywords)
-
-    def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
-        self._settle()
-        super()._load_from_state_dict(*arguments, **keywords)
 
 
 class LedgerRatings(Ratings):
@@ -267,16 +259,13 @@ class LedgerRatings(Ratings):
     """
 
     def __init__(self, ledger: Ledger, like: Ratings, training: bool) -> None:
-        self._ledger, self._like, self._training = ledger, like, training
-        vars(self).update(self._described())
-
-    def _described(self) -> dict[str, Any]:
-        own = ("rows", "cols", "values", "times", "levels")
-        return {name: value for name, value in vars(self._like).items() if name not in own}
+        self._ledger, self._training = ledger, training
+        self._described = without_entries(like)
+        vars(self).update(self._described)
 
     def _plain(self, rows: Tensor, cols: Tensor, values: Tensor) -> Ratings:
         ratings = object.__new__(Ratings)
-        vars(ratings).update(self._described(), rows=rows, cols=cols, values=values)
+        vars(ratings).update(self._described, rows=rows, cols=cols, values=values)
         return ratings
 
     @cached_property

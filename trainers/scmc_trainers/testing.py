@@ -25,7 +25,7 @@ from scmc_torch._internal import generator
 from scmc_torch.completer import Rescaled, as_column, call_on_entries, predict_entries
 from scmc_torch.registry import completer_config, registered_name
 from scmc_trainers.fitting import fit
-from scmc_trainers.plumbing.quiet import seeded
+from scmc_trainers.plumbing.quiet import RandomStream
 from scmc_trainers.training import train
 
 __all__ = ["CompleterContract"]
@@ -104,7 +104,7 @@ class CompleterContract:
     @classmethod
     def untrained(cls, shape: tuple[int, int] = (N_USERS, N_ITEMS)) -> Any:
         """The name, or a new module with the same initial weights each time."""
-        with seeded(0):
+        with RandomStream(0).active():
             return cls.model if isinstance(cls.model, str) else cls.model(*shape)
 
     @classmethod
@@ -174,7 +174,7 @@ class CompleterContract:
 
     def test_a_seed_repeats_and_leaves_no_trace(self, tmp_path: Path) -> None:
         first = self.fitted()
-        with seeded(1), chdir(tmp_path):
+        with RandomStream(1).active(), chdir(tmp_path):
             before = torch.get_rng_state()
             second = self.fit(_stars()[0])
             assert torch.equal(torch.get_rng_state(), before), "the global random state changed"

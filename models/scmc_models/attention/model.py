@@ -15,7 +15,7 @@ from scmc_models.shared.base import Batch, check_number, check_size
 from scmc_models.shared.distribution import LevelDistribution
 from scmc_models.shared.fold_in import Change, Updatable
 from scmc_models.shared.schedule import MAX_WIDTH, ScheduledCompleter
-from scmc_models.shared.tables import Shapes, reserve_tables, table_shapes
+from scmc_models.shared.tables import Shapes, reserve_tables
 from scmc_torch._internal import Processes, block_size, on_cpu
 from scmc_torch.data import Ratings, entry_keys, find_keys
 from scmc_torch.errors import ModelError
@@ -117,9 +117,7 @@ class Attention(ScheduledCompleter, Updatable):
         reserve_tables(self, shapes)
 
     def get_config(self) -> dict[str, Any]:
-        """Keyword arguments that rebuild this model, up to its `state_dict`."""
-        rank = self.neighbourhood.factorization.rank
-        return dict(self.hparams) | {"rank": rank, "shapes": table_shapes(self)}
+        return super().get_config() | {"rank": self.neighbourhood.factorization.rank}
 
     @on_cpu()
     def prepare(self, ratings: Ratings) -> None:
@@ -197,9 +195,6 @@ class Attention(ScheduledCompleter, Updatable):
             answers = [self._correct(*chunk, self.neighbourhood(*chunk, unit)) for chunk in chunks]
         scores, outputs = map(torch.cat, zip(*answers, strict=True))
         return scores, outputs
-
-    def _versions(self) -> list[tuple[int, int]]:
-        return [(id(w), 0 if w.is_inference() else w._version) for w in self.parameters()]
 
     def score(self, rows: Tensor, cols: Tensor) -> Tensor:
         scores, outputs = self._answer(rows, cols)

@@ -212,9 +212,8 @@ class Neighbourhood(nn.Module):
             counts[chosen] = offsets.diff()
             offsets, order = _entries(starts, counts)
             others = torch.cat([members.others, others.int()]).index_select(0, order)
-            members.keep(
-                offsets, others, torch.cat([members.ratings, values]).index_select(0, order)
-            )
+            values = torch.cat([members.ratings, values]).index_select(0, order)
+            members.keep(offsets, others, values)
 
     def _digest(
         self, axis: int, index: Tensor, ratings: SparseRows, levels: LevelDistribution

@@ -1,7 +1,6 @@
 """An autoencoder of the columns of the ratings, over sparse input."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -29,17 +28,13 @@ Entries = tuple[Tensor, Tensor]
 """`(rows, cols)`, each `[n]`."""
 
 
-@dataclass(frozen=True)
-class _Columns:
+class _Columns(NamedTuple):
     """The encoder's input: standardised training ratings by item, and their sorted keys."""
 
-    ratings: SparseRows
+    offsets: Tensor
+    rows: Tensor
+    values: Tensor
     keys: Tensor
-
-    def to(self, device: torch.device) -> "_Columns":
-        parts = self.ratings.offsets, self.ratings.indices, self.ratings.values
-        offsets, indices, values = (part.to(device) for part in parts)
-        return _Columns(SparseRows(offsets, indices, values), self.keys.to(device))
 
 
 def _pool(columns: SparseRows, users: Tensor, left_out: Tensor | None = None) -> Tensor:
@@ -162,7 +157,7 @@ class Autoencoder(VariationalCompleter):
         self.register_buffer("codes", torch.zeros(self.n_items, size))
         self._columns: _Columns | None = None
         # The versions of the weights that the cache was made from; None once it is known stale.
-        self._encoded: list[int] | None = None
+        self._encoded: list[tuple[int, int]] | None = None
         self.register_load_state_dict_post_hook(_trust_loaded_codes)
         reserve_tables(self, shapes)
 
@@ -187,29 +182,25 @@ class Autoencoder(VariationalCompleter):
         """Make `ratings` the encoder's input."""
         offsets = pad(ratings.item_counts.cumsum(0), (1, 0))
         values = self.standardise(ratings.values).float()
-        self._columns = _Columns(SparseRows(offsets, ratings.rows, values), ratings.keys)
+        self._columns = _Columns(offsets, ratings.rows, values, ratings.keys)
         self._encoded = None
         self._refresh()
-
-    def _input(self) -> _Columns:
-        assert self._columns is not None
-        if self._columns.keys.device != self.codes.device:
-            self._columns = self._columns.to(self.codes.device)
-        return self._columns
 
     def _encode(
         self, items: Tensor, users: Tensor, prior: Tensor, hidden: Entries | None = None
     ) -> Tensor:
         """`[m, size]` codes of `[m]` items, from all users' vectors and the input less `hidden`."""
-        columns = self._input()
-        counts = columns.ratings.counts
+        assert self._columns is not None
+        self._columns = _Columns(*(part.to(self.codes.device) for part in self._columns))
+        columns, keys = SparseRows(*self._columns[:3]), self._columns.keys
+        counts = columns.counts
         left_out = None
         if hidden is not None:
             rows, cols = hidden
-            at, present = find_keys(columns.keys, entry_keys(rows, cols, self.n_users))
+            at, present = find_keys(keys, entry_keys(rows, cols, self.n_users))
             left_out = at[present]
             counts = add_at(counts.clone(), cols, -present.to(counts))
-        sums = _pool(columns.ratings, users, left_out).index_select(0, items)
+        sums = _pool(columns, users, left_out).index_select(0, items)
         return self.encoder(sums, counts[items], items, prior)
 
     def _reconstruct(self, batch: Entries, users: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
@@ -218,9 +209,6 @@ class Autoencoder(VariationalCompleter):
         items, places = batch[1].unique(return_inverse=True)
         codes = self._encode(items, users, prior, batch)
         return gather(users, batch[0]), gather(codes, places)
-
-    def _versions(self) -> list[int]:
-        return [weight._version for weight in self.parameters()]
 
     def _refresh(self) -> None:
         """Renew the cache if it may be stale. A loaded model has no input, so its codes stand."""

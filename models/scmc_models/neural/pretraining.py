@@ -51,11 +51,8 @@ def start_from(model: MatrixFactorization, rank: int) -> Start:
     balance = (len(users) / len(items)) ** 0.25
     users = torch.cat([users[:, :1], left * size * balance], dim=1)
     items = torch.cat([items[:, :1], right * size / balance], dim=1)
-    return Start(_widen(users, 1 + rank), _widen(items, 1 + rank), float(model.item_prior.noise))
-
-
-def _widen(table: Tensor, width: int) -> Tensor:
-    return pad(table.float(), (0, width - table.shape[1]))
+    users, items = (pad(side.float(), (0, 1 + rank - side.shape[1])) for side in (users, items))
+    return Start(users, items, float(model.item_prior.noise))
 
 
 def impute_activity(table: Tensor, counts: Tensor, features: EncodedFeatures | None) -> Tensor:

@@ -1,9 +1,8 @@
 """How the deep completers are trained: by stochastic variational inference."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import islice
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,8 +17,8 @@ from scmc_models.shared.base import Batch, check_number
 from scmc_models.shared.fold_in import Change, Updatable
 from scmc_models.shared.schedule import ScheduledCompleter
 from scmc_models.shared.sparse import share_of_sides
-from scmc_models.shared.tables import Shapes, padded, table_shapes
-from scmc_torch._internal import Processes, add_at, block_size, generator, on_cpu
+from scmc_models.shared.tables import Shapes, padded
+from scmc_torch._internal import Processes, add_at, generator, on_cpu
 from scmc_torch.data import Ratings, collected, in_blocks, lacking, select
 from scmc_torch.errors import ModelError
 
@@ -36,8 +35,8 @@ FOLD_IN_ROUNDS = 4
 """Gauss–Newton steps in an update. A judgement: without a tower, one side needs only one."""
 CHUNK = 1 << 11
 """Ratings whose curvatures are held at once. A memory budget, of about 20 MiB."""
-SCORED_AT_ONCE = 1 << 13
-"""A memory budget, of about 20 MiB in `ncf`."""
+SCORED_AT_ONCE = 1 << 16
+"""A memory budget, of about 100 MiB in `ncf`."""
 
 
 def biased_dot(users: Tensor, items: Tensor) -> Tensor:
@@ -50,11 +49,6 @@ def biased_factors(users: Tensor, items: Tensor) -> tuple[Tensor, Tensor]:
     """Two tables whose plain product is the `biased_dot` of these."""
     left = torch.cat([torch.ones_like(users[:, :1]), users], 1)
     return left, torch.cat([items[:, :1], torch.ones_like(items[:, :1]), items[:, 1:]], 1)
-
-
-def _chunks(rows: Tensor, cols: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    size = block_size(SCORED_AT_ONCE, rows.device)
-    return zip(rows.split(size), cols.split(size), strict=True)
 
 
 def _scale_activity(features: Tensor) -> Tensor:
@@ -127,10 +121,6 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
 
     def score(self, rows: Tensor, cols: Tensor) -> Tensor:
         return self.blend(rows, cols, self.combine(*self.vectors(rows, cols)))
-
-    def get_config(self) -> dict[str, Any]:
-        """Keyword arguments that rebuild this model, up to its `state_dict`."""
-        return dict(self.hparams) | {"shapes": table_shapes(self)}
 
     @property
     def started(self) -> bool:
@@ -206,7 +196,7 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
     @torch.no_grad()
     def _weigh(self, rows: Tensor, cols: Tensor, values: Tensor) -> None:
         rows, cols = rows.to(self.device), cols.to(self.device)
-        network = torch.cat([self.combine(*self.vectors(*some)) for some in _chunks(rows, cols)])
+        network = self.combine(*self.vectors(rows, cols))
         self.blend.weigh(rows, cols, network, self.standardise(values))
 
     @on_cpu()
@@ -225,9 +215,8 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
         if len(unseen) >= MIN_EXAMPLES:
             scores = self._scores(unseen.rows, unseen.cols)
             values = self.standardise(unseen.values).float()
-            self.head.distribution.fit(
-                ratings, self, float((scores - values).square().mean().sqrt())
-            )
+            typical_error = float((scores - values).square().mean().sqrt())
+            self.head.distribution.fit(ratings, self, typical_error)
             self._profile(seen)
             self.head.fit(unseen.rows, unseen.cols, scores, values)
         if len(unseen):
@@ -244,17 +233,13 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
     def read(self, ratings: Ratings) -> None:
         """Take the ratings, if the model predicts from them as well as from its weights."""
 
-    def _linearise(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def _linearise(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
         """`[n]` scores, and their `[n, size]` gradients in the user's and the item's vector."""
-        found = []
-        for some in _chunks(rows, cols):
-            with torch.no_grad():
-                pair = [vectors.requires_grad_() for vectors in self.vectors(*some)]
-            with torch.enable_grad():
-                scores = self.combine(*pair)
-                found.append((scores.detach(), *torch.autograd.grad(scores.sum(), pair)))
-        scores, *slopes = map(torch.cat, zip(*found, strict=True))
-        return scores, slopes
+        with torch.no_grad():
+            pair = [vectors.requires_grad_() for vectors in self.vectors(rows, cols)]
+        with torch.enable_grad():
+            scores = self.combine(*pair)
+            return scores.detach(), torch.autograd.grad(scores.sum(), pair)
 
     @torch.no_grad()
     def _kalman_step(self, ratings: Ratings) -> None:
@@ -277,21 +262,19 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
     def _scores(self, rows: Tensor, cols: Tensor) -> Tensor:
         """`[n]` float32 scores on the CPU, for any number of entries."""
         device = self.log_noise.device
-        chunks = _chunks(rows.to(device, torch.long), cols.to(device, torch.long))
-        return torch.cat([self.score(*some).float().cpu() for some in chunks])
+        chunks = zip(*(part.long().split(SCORED_AT_ONCE) for part in (rows, cols)), strict=True)
+        return torch.cat([self.score(r.to(device), c.to(device)).float().cpu() for r, c in chunks])
 
     def _profile(self, ratings: Ratings) -> None:
         """Describe every user and item to the head. Each process scores some of the blocks."""
-        levels = self.head.distribution
+        levels, shard = self.head.distribution, self.shard
         sums = [levels.empty_tally(size) for size in ratings.shape]
-        for rows, cols, values in islice(
-            in_blocks(ratings), self.shard.rank, None, self.shard.size
-        ):
+        for rows, cols, values in islice(in_blocks(ratings), shard.rank, None, shard.size):
             values = self.standardise(values).float()
             residuals = values - self._scores(rows, cols)
             for total, owners in zip(sums, (rows, cols), strict=True):
                 levels.tally(total, owners, values, residuals)
-        users, items = (levels.profiles(self.shard.total(total)) for total in sums)
+        users, items = (levels.profiles(shard.total(total)) for total in sums)
         self.head.store(users=users, items=items)
 
     def _profile_again(self, axis: int, change: Change) -> Tensor:

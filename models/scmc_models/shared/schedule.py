@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from scmc_models.shared.base import Completer, check_number, check_size
+from scmc_models.shared.tables import table_shapes
 from scmc_torch._internal import derive_seed
 from scmc_torch.data import Ratings
 from scmc_torch.errors import ModelError
@@ -66,6 +67,10 @@ class ScheduledCompleter(Completer):
         """The length of the schedule when `epochs` is not given."""
         raise NotImplementedError
 
+    def get_config(self) -> dict[str, Any]:
+        """Keyword arguments that rebuild this model, up to its `state_dict`."""
+        return dict(self.hparams) | {"shapes": table_shapes(self)}
+
     def prepare(self, ratings: Ratings) -> None:
         super().prepare(ratings)
         self._n_fitted = len(ratings)
@@ -80,6 +85,10 @@ class ScheduledCompleter(Completer):
                 f"{type(self).__name__} has not seen its training ratings: use a "
                 "RatingsDataModule, or call prepare(ratings) first"
             )
+
+    def _versions(self) -> list[tuple[int, int]]:
+        """What tells that a weight has changed, to a cache of results."""
+        return [(id(w), 0 if w.is_inference() else w._version) for w in self.parameters()]
 
     def batch_generator(self, batch_idx: int) -> torch.Generator:
         """Keyed by batch, so that a resumed run draws the noise of an uninterrupted one."""

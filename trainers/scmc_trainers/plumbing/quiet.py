@@ -6,7 +6,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from lightning.pytorch import Trainer
 
 from scmc_torch._internal import GLOBAL_STATE_LOCK
 
-__all__ = ["RandomStream", "interruptible", "quiet", "seed_accelerator", "seeded"]
+__all__ = ["RandomStream", "interruptible", "quiet", "seed_accelerator"]
 
 _PACKAGES = "lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric"
 _LOGGERS = [
@@ -99,11 +99,6 @@ class RandomStream:
             finally:
                 undo.close()
                 self._states = _swap_global_states(callers_states)
-
-
-def seeded(seed: int) -> AbstractContextManager[None]:
-    """Seed the CPU's global generators inside the block, and then put them back."""
-    return RandomStream(seed).active()
 
 
 @contextmanager
