@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from scmc_models.shared.sparse import (
+    BLOCK_CELLS,
     SparseRows,
     in_bands,
     pack,
@@ -219,6 +220,14 @@ def update_side(
     return Posterior(means, moments, ratings.over_all_rows(uncertainty), error)
 
 
+def _add_sums(sums: Tensor, ratings: SparseRows, moments: Tensor) -> None:
+    """Add each row's sum of these moments, in blocks that leave no large gaps in the heap."""
+    blocks = list(ratings.blocks(block_size(BLOCK_CELLS, sums.device) // sums.shape[2]))
+    for total, strip in zip(sums, moments, strict=True):
+        for rows, block in blocks:
+            total[rows] += block.sum(strip)
+
+
 def update_users(
     by_item: SparseRows,
     by_user: SparseRows,
@@ -241,15 +250,15 @@ def update_users(
     uncertainty = means.new_zeros(prior.covariance.shape)
     error = means.new_zeros((), dtype=torch.float64)
     for users, band, raters in in_bands(by_user, by_item, size):
+        return_freed_memory(by_user.n_entries)
         own_prior = Prior(prior.mean[users], prior.covariance)
         solved = update_side(band, item_mean, item_moments, own_prior, noise)
-        for place, total in enumerate(sums):
-            total += raters.sum(solved.moments[place])
+        assert isinstance(solved.moments, Tensor)
+        _add_sums(sums, raters, solved.moments)
         means[users] = solved.mean
         uncertainty += solved.uncertainty
         error += solved.squared_error
         del solved, raters  # or two bands would be held at once
-        return_freed_memory(by_user.n_entries)
     totals = by_user.over_all_rows(uncertainty), by_user.over_all_rows(error)
     return Posterior(means, Summed(sums), *totals)
 

@@ -208,6 +208,7 @@ def in_bands(
         entries = (starts - offsets[:-1]).repeat_interleave(counts)
         entries += torch.arange(len(entries), dtype=starts.dtype, device=starts.device)
         indices = by_item.indices.index_select(0, entries).sub_(users.start)
+        del entries
         yield users, band, SparseRows(offsets, indices, band.values[:0])
         starts = starts + counts
 

@@ -124,6 +124,7 @@ def open_stored(folder: Path, *, mapped: bool = True) -> tuple[Ratings, Record, 
         users, items = (
             pd.read_parquet(folder / f"{of}.parquet")["id"] for of in ("users", "items")
         )
+        pa.default_memory_pool().release_unused()
         # Built round one entry, since the constructor would sort a copy of them all.
         shape = len(users), len(items)
         ratings = _MappedRatings([0], [0], [0.0], shape, user_ids=users, item_ids=items)
