@@ -1,4 +1,4 @@
-"""Run the benchmarks: `python -m benchmarks [NAME ...] [--quick] [--huge] [--device DEVICE]`."""
+"""Run the benchmarks: `python -m benchmarks [NAME ...] [OPTIONS]`."""
 
 import argparse
 import importlib
@@ -24,7 +24,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(NAMES)}")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that all runs")
-    parser.add_argument("--huge", action="store_true", help="let scale fit 30 million ratings")
+    parser.add_argument(
+        "--millions", type=int, choices=(10, 30, 100, 300), default=10, help="of ratings, for scale"
+    )
+    parser.add_argument(
+        "--huge", dest="millions", action="store_const", const=100, help="100 million"
+    )
     parser.add_argument("--model", default="mf", help="the model that scale fits")
     parser.add_argument("--device", help="compare this device, such as cuda, with the CPU")
     arguments = parser.parse_args()
@@ -32,8 +37,10 @@ def main() -> None:
         parser.error(f"unknown benchmark {unknown.pop()!r}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads")
     names = arguments.names or ([] if arguments.device else SPEED)
-    for_scale = {"huge": arguments.huge, "model": arguments.model}
-    own_options = {"scale": for_scale, "device": {"device": arguments.device}}
+    own_options = {
+        "scale": {"millions": arguments.millions, "model": arguments.model},
+        "device": {"device": arguments.device},
+    }
     for name in dict.fromkeys([*names, "device"] if arguments.device else names):
         print(f"\n{name}", flush=True)
         options = own_options.get(name, {})

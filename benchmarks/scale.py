@@ -1,6 +1,6 @@
 """`fit` with its defaults on many ratings: in memory, on disk, and on two processes.
 
-Each fit has processes of its own. With `--huge`, there are 30 million ratings and not 10.
+Each fit has processes of its own. `--millions` chooses the number of ratings.
 With `--model ncf`, that model is trained for one epoch, since more take no more memory.
 """
 
@@ -17,7 +17,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from benchmarks.measuring import apart, best_time, private_peak, timed
+from benchmarks.measuring import apart, best_time, peak_mib, private_peak, timed
 from scmc_torch import load, read_ratings
 from scmc_torch.completer import predict_entries
 from scmc_torch.reading.disk import convert_ratings
@@ -25,11 +25,14 @@ from scmc_torch.reading.disk.stored import open_stored
 from scmc_trainers import fit
 
 Size = tuple[int, int, int]
+QUICK = 300, 60, 4000
 SIZES = {
-    "quick": (600, 100, 10_000),
-    "usual": (70_000, 10_700, 10_000_000),
-    "huge": (200_000, 15_000, 30_000_000),
+    10: (70_000, 10_700, 10_000_000),
+    30: (200_000, 15_000, 30_000_000),
+    100: (480_000, 17_800, 100_000_000),
+    300: (2_000_000, 30_000, 300_000_000),
 }
+"""Users, items and ratings, by the millions of ratings. The largest is fitted only from disk."""
 IN_A_PART = 2_000_000
 K = 6
 
@@ -108,8 +111,9 @@ def _fit(model: str, size: Size, folder: Path, mapped: bool, *process: int) -> d
         settings["options"] = epochs and {"max_epochs": epochs}
         predictor, _, cpu = timed(partial(fit, ratings, model, group_size=K, seed=0, **settings))
     found = {"cpu": cpu, "bytes": memory.growth / len(ratings), "peak": memory.peak / 2**30}
+    found["resident"] = peak_mib() / 2**10
     found |= _quality(predictor, size)
-    if not mapped:
+    if mapped and not process:
         found["first"] = timed(partial(predictor.recommend, range(K)))[2]
         found["later"] = best_time(partial(predictor.recommend, range(K)), 30)
         found["save"] = timed(partial(predictor.save, folder / "model.scmc"))[2]
@@ -135,28 +139,31 @@ def _on_two_processes(model: str, size: Size, folder: Path) -> list[dict[str, fl
 
 def _line(found: dict[str, float]) -> str:
     return (
-        "{cpu:.0f} s of CPU, {bytes:.1f} bytes a rating, {peak:.2f} GiB with the imports; "
-        "RMSE {rmse:.4f}, coverage {coverage:.3f}, width {width:.3f}, {unbounded:.1%} unbounded"
+        "{cpu:.0f} s of CPU, {bytes:.1f} bytes a rating, {peak:.2f} GiB with the imports, "
+        "{resident:.2f} with mapped pages; RMSE {rmse:.4f}, "
+        "coverage {coverage:.3f}, width {width:.3f}, {unbounded:.1%} unbounded"
     ).format(**found)
 
 
-def run(quick: bool = False, huge: bool = False, model: str = "mf") -> list[tuple[str, str]]:
-    size = SIZES["quick" if quick else "huge" if huge else "usual"]
+def run(quick: bool = False, millions: int = 10, model: str = "mf") -> list[tuple[str, str]]:
+    size = QUICK if quick else SIZES[millions]
     call = (lambda job, *arguments: job(*arguments)) if quick else apart
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         call(Population(size).write_parts, folder / "parts")
         rows = [("convert {:,} × {:,}".format(*size), call(_convert, folder))]
-        in_memory = call(_fit, model, size, folder, False)
         on_disk = call(_fit, model, size, folder, True)
-        serving = "{first:.1f} s; {later:.4f} s; {save:.1f} s".format(**in_memory)
+        serving = "{first:.1f} s; {later:.4f} s; {save:.1f} s".format(**on_disk)
         rows += [
-            ("fit in memory, ratings included", _line(in_memory)),
+            ("fit on disk", _line(on_disk)),
             ("  first recommend; later ones; save", serving),
             ("  load and recommend", call(_load, folder / "model.scmc")),
-            ("fit on disk", _line(on_disk)),
         ]
+        if size == SIZES[max(SIZES)]:
+            return rows
         for rank, found in enumerate([] if quick else _on_two_processes(model, size, folder)):
             share = found["bytes"] / on_disk["bytes"]
-            rows.append((f"  process {rank} of two, {share:.2f}× the memory", _line(found)))
+            rows.append((f"  process {rank} of two, {share:.3f}× the memory", _line(found)))
+        in_memory = call(_fit, model, size, folder, False)
+        rows.append(("fit in memory, ratings included", _line(in_memory)))
     return rows
