@@ -17,9 +17,9 @@ _SURE = 5.0
 _UNEQUAL = 1.5
 """The ratio of held-out shares that matters. Like the next two, it is a judgement."""
 _BANDS = 4
-"""Users, or items, are compared in so many bands by their counts."""
+"""Users, or items, are compared in so many bands by their counts. A judgement."""
 _SCATTERED = 0.5
-"""The deviation of held-out shares, beyond chance and as a share of their mean, that matters."""
+"""A judgement: the relative deviation of held-out shares, beyond chance, that matters."""
 
 
 def _unequal_shares(held: Tensor, counts: Tensor) -> bool:

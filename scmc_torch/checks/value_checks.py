@@ -15,7 +15,7 @@ from scmc_torch.splits.split import Split
 __all__ = ["check_centring", "check_negatives", "check_values"]
 
 _BINS = 64
-"""Distributions are compared at so many quantiles, which needs no sort of all the ratings."""
+"""A judgement: the quantiles at which distributions are compared, which spares a full sort."""
 _SURE = 2.2
 """Kolmogorov's statistic exceeds this about once in 8,000 times, as 2 exp(−2 · 2.2²)."""
 _DOUBT, _FLAW = 0.02, 0.1

@@ -22,9 +22,9 @@ __all__ = ["CutPlan", "Planner"]
 _ALPHA = 0.1
 """The default level, for which columns are divided. The division is valid at any level."""
 _PRIOR_ENTRIES = 0.3
-"""The fewest entries expected of a column. One with no training rating may still have one."""
+"""A judgement: the entries to expect of a column without training ratings, which may have some."""
 _PROBED_ROWS = 32
-"""The points of a midpoint rule over the users, from the least active to the most."""
+"""A budget: the points of a midpoint rule over the users, from the least active to the most."""
 _RATE_STEPS = (0, 0.3, 0.6, 0.9, 1.2, 1.6, 2, 2.5, 3, 3.5, 4, 4.5, 5)
 """A search grid: how far below the pool's own log λ the best one is looked for."""
 

@@ -32,11 +32,13 @@ from scmc_torch.weights.shares import column_sums, own_share
 __all__ = ["holdout_split", "pooled_split", "resplit"]
 
 TEACHING_SHARE = 0.25
-"""The largest share of a holdout that the rule learns from, and that therefore cannot calibrate."""
+"""A judgement: the largest share of a holdout that teaches the rule, and so cannot calibrate."""
 _NEWEST_SHARE = 0.5
+"""A judgement: the share of each user's latest ratings that calibrates."""
 TAUGHT_PER_ROOT = 20
 """A rule has few coefficients, so of n held-out ratings it takes at most so many times √n."""
 _FEWEST_TAUGHT = 60
+"""A judgement: fewer would not settle a rule's coefficients."""
 _MOST_FOLDED = 300_000
 """A memory budget: with folds the pool keeps a distribution, 5 to 128 numbers, for each rating."""
 
