@@ -14,6 +14,8 @@ Each test looks at a sample of rows, and then at a sample of columns. A threshol
 beside it is a judgement. The benchmarks `leaks` and `mistakes` count their hits and false alarms.
 """
 
+import math
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple, Self
 
@@ -23,6 +25,7 @@ from torch import Tensor
 from scmc_torch._internal.randomness import generator
 from scmc_torch.checks.findings import LEAK, Finding
 from scmc_torch.completer import Model, predict_entries
+from scmc_torch.data.blocks import in_blocks
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.ratings import Ratings
 
@@ -73,15 +76,24 @@ class Entries(NamedTuple):
         return type(self)(*(tensor[chosen] for tensor in self))
 
 
-class _Side(NamedTuple):
-    """The model and its training ratings, as they are or with rows and columns exchanged."""
+class _Side:
+    """The model and its training ratings, as they are or with rows and columns exchanged.
 
-    model: Model
-    rows: Tensor
-    cols: Tensor
-    values: Tensor
-    shape: tuple[int, int]
-    exchanged: bool
+    The ratings are read in blocks, since a copy would be the peak of a large fit's memory.
+    """
+
+    def __init__(self, model: Model, train: Ratings, exchanged: bool) -> None:
+        self.model, self.train, self.exchanged = model, train, exchanged
+        counts = train.user_counts, train.item_counts
+        self.row_counts, self.col_counts = counts[::-1] if exchanged else counts
+        self.shape = len(self.row_counts), len(self.col_counts)
+        self.mean = sum(float(values.sum()) for _, _, values in self.blocks()) / len(train)
+        squares = sum(float((values - self.mean).square().sum()) for _, _, values in self.blocks())
+        self.spread = math.sqrt(squares / max(len(train) - 1, 1))
+
+    def blocks(self) -> Iterator[tuple[Tensor, ...]]:
+        names = ("cols", "rows") if self.exchanged else ("rows", "cols")
+        return in_blocks(self.train, *names, "values")
 
     def predict(self, rows: Tensor, cols: Tensor) -> Tensor:
         entries = (cols, rows) if self.exchanged else (rows, cols)
@@ -90,16 +102,18 @@ class _Side(NamedTuple):
 
 def _sample_rows(side: _Side, aside: Entries, budget: int) -> tuple[Entries, Entries]:
     """Every training and set-aside entry of random rows, up to `budget` training entries."""
-    counts = side.rows.bincount(minlength=side.shape[0])
+    counts = side.row_counts
     candidates = aside.rows.unique()
     candidates = candidates[(counts[candidates] > 0) & (counts[candidates] <= _LONGEST_ROW)]
     candidates = candidates[torch.randperm(len(candidates), generator=generator(0, "rows"))]
     chosen = torch.zeros(side.shape[0], dtype=torch.bool)
     chosen[candidates[counts[candidates].cumsum(0) <= budget]] = True
-    at = chosen[side.rows].nonzero()[:, 0]
-    rows = side.rows[at]
-    cols = side.cols[at]
-    fitted = Entries(rows, cols, side.values[at], side.predict(rows, cols))
+    theirs = []
+    for block in side.blocks():
+        at = chosen[block[0]].nonzero()[:, 0]
+        theirs.append([part[at] for part in block])
+    rows, cols, values = map(torch.cat, zip(*theirs, strict=True))
+    fitted = Entries(rows, cols, values, side.predict(rows, cols))
     return fitted, aside.take(chosen[aside.rows])
 
 
@@ -118,8 +132,12 @@ def _has_gap(fitted: Entries, aside: Entries, ratio: float) -> bool:
 
 def _probe_rows(side: _Side, count: int = _PROBE_ROWS) -> Tensor:
     """Random rows that have ratings, and at most half of the rows."""
-    drawn = torch.randint(len(side.rows), (count,), generator=generator(0, "probes"))
-    return side.rows[drawn[: max(1, side.shape[0] // 2)]].unique()
+    drawn = torch.randint(len(side.train), (count,), generator=generator(0, "probes"))
+    drawn, found = drawn[: max(1, side.shape[0] // 2)], []
+    for rows, _, _ in side.blocks():
+        found.append(rows[drawn[(drawn >= 0) & (drawn < len(rows))]])
+        drawn = drawn - len(rows)
+    return torch.cat(found).unique()
 
 
 def _leading_factor(side: _Side, entries: Entries) -> tuple[Tensor, Tensor]:
@@ -134,7 +152,7 @@ def _leading_factor(side: _Side, entries: Entries) -> tuple[Tensor, Tensor]:
         grid = side.predict(grid_rows.contiguous(), grid_cols.contiguous()).view(len(cols), -1)
         levels = grid.mean(1)
         grid -= levels[:, None]
-        if grid.square().sum().isfinite() and grid.abs().max() > 1e-6 * side.values.std():
+        if grid.square().sum().isfinite() and grid.abs().max() > 1e-6 * side.spread:
             loadings = (grid @ torch.linalg.eigh((grid.T * counts) @ grid)[1][:, -1])[col_at]
             return levels[col_at], loadings / loadings.square().mean().sqrt()
     levels = col_at.bincount(entries.predictions) / counts
@@ -150,14 +168,14 @@ def _parts_of_predictions(
     """
     rows = entries.rows
     predictions, levels = (
-        (part - part.mean()) / side.values.std() for part in (entries.predictions, levels)
+        (part - part.mean()) / side.spread for part in (entries.predictions, levels)
     )
     lengths = rows.bincount(loadings.square()).clamp(min=1e-9)
     row_factors = rows.bincount((predictions - levels) * loadings) / lengths
     ones = torch.ones_like(predictions)
     parts = torch.stack([predictions, row_factors[rows] * loadings, levels, loadings, ones], 1)
     row_counts = rows.bincount()[rows].double()
-    col_counts = side.cols.bincount(minlength=side.shape[1])[entries.cols].double() + 1
+    col_counts = side.col_counts[entries.cols].double() + 1
     powers = torch.stack([ones, 1 / row_counts, row_counts.rsqrt(), col_counts.rsqrt()], 1)
     return (parts[:, :, None] * powers[:, None]).flatten(1)
 
@@ -209,13 +227,15 @@ class _Means:
     """Shrunken row and column means of the training ratings."""
 
     def __init__(self, side: _Side) -> None:
-        self.row_counts = side.rows.bincount(minlength=side.shape[0])
-        self.col_counts = side.cols.bincount(minlength=side.shape[1])
-        self.overall = side.values.mean()
-        rest = side.values - self.overall
-        self.of_cols = side.cols.bincount(rest, side.shape[1]) / (self.col_counts + _PRIOR_COUNT)
-        rest -= self.of_cols[side.cols]
-        self.of_rows = side.rows.bincount(rest, side.shape[0]) / (self.row_counts + _PRIOR_COUNT)
+        self.row_counts, self.col_counts = side.row_counts, side.col_counts
+        self.overall = side.mean
+        self.of_rows, self.of_cols = (torch.zeros(n, dtype=torch.float64) for n in side.shape)
+        for _, cols, values in side.blocks():
+            self.of_cols.index_add_(0, cols, values - self.overall)
+        self.of_cols /= self.col_counts + _PRIOR_COUNT
+        for rows, cols, values in side.blocks():
+            self.of_rows.index_add_(0, rows, values - self.overall - self.of_cols[cols])
+        self.of_rows /= self.row_counts + _PRIOR_COUNT
 
     def __call__(self, rows: Tensor, cols: Tensor) -> Tensor:
         return self.overall + self.of_rows[rows] + self.of_cols[cols]
@@ -296,7 +316,7 @@ def _stands_out(side: _Side, fitted: Entries, aside: Entries, ratio: float, sure
         for interactions in [_interactions(side, aside.rows[at], cols, aside)]
     )
     excess = if_rated - if_missing
-    rounding = 1e-6 * side.values.var()
+    rounding = 1e-6 * side.spread**2
     is_sure = excess.mean() > sure * excess.std() / len(excess) ** 0.5
     return bool(is_sure and excess.mean() > (ratio - 1) * if_missing.mean() + rounding)
 
@@ -390,12 +410,10 @@ def _sign_in_rows(side: _Side, fitted: Entries, aside: Entries) -> str | None:
 
 def sign_of_memorising(model: Model, train: Ratings, aside: Entries) -> Finding:
     """Whether the model betrays having seen `aside`, and how."""
-    n_rows, n_cols = train.shape
-    by_row = _Side(model, train.rows, train.cols, train.values, (n_rows, n_cols), False)
-    by_col = _Side(model, train.cols, train.rows, train.values, (n_cols, n_rows), True)
     exchanged = Entries(aside.cols, aside.rows, aside.values, aside.predictions)
     finding = Finding(LEAK, "not run", "too few ratings are set aside")
-    for side, entries in ((by_row, aside), (by_col, exchanged)):
+    for entries in (aside, exchanged):
+        side = _Side(model, train, entries is exchanged)
         fitted, entries = _sample_rows(side, entries, _MOST_TRAINING)
         if not fitted.predictions.isfinite().all():
             return NO_TRAINING_PREDICTIONS

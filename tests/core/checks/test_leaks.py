@@ -11,6 +11,7 @@ from benchmarks.recommenders import (
 from scmc_torch import Ratings, read_ratings
 from scmc_torch.checks.leaks import find_leak, remember
 from scmc_torch.completer import predict_entries
+from scmc_torch.data import blocks
 from scmc_torch.storage.modules import pack_model, unpack_model
 from tests.cases import Means, lookup
 
@@ -130,3 +131,13 @@ def test_equal_ratings_and_absurd_predictions_are_no_leak(rating_scale, predicti
     ratings = Ratings(ratings.rows, ratings.cols, rating_scale * ratings.values, ratings.shape)
     parts = split_at_random(ratings, 0.15, seed=0)
     assert verdict(lookup(prediction_scale * TRUTH), *parts) is None
+
+
+def test_the_training_ratings_are_read_in_blocks_and_never_copied(monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK", 512)
+    ratings = simulated()
+    kept = torch.arange(len(ratings)) % 7 > 0
+    train, aside = blocks.select(ratings, kept), ratings.subset(~kept)
+    assert "calibration ratings" in verdict(lookup(neighbours(ratings)), train, aside)
+    assert verdict(lookup(neighbours(ratings.subset(kept))), train, aside) is None
+    assert not {"rows", "cols", "values"} & vars(train).keys()
