@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from scmc_models.shared.sparse import (
-    BLOCK_CELLS,
+    SMALL_BLOCK,
     SparseRows,
     in_bands,
     pack,
@@ -40,7 +40,7 @@ __all__ = [
 STRIP = 64
 """The most columns of moments in a strip on the CPU: a budget for its cache."""
 BLOCKS_A_PASS = 16
-"""A memory budget: the blocks of rows that are summed while one strip is in the cache."""
+"""A memory budget: the blocks of rows whose weighted sums are made, and sent, at once."""
 BAND = 1 << 14
 """A memory budget: the users whose moments the processes hold at once: 39 MB at rank 32."""
 
@@ -79,14 +79,17 @@ class Posterior(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _layout(d: int, device: torch.device) -> Tensor:
-    """Where each entry of the packed E[w wᵀ] lies in `[E[x xᵀ].flatten(), E[x], 1]`."""
+    """`[strips, width]` places of the packed E[w wᵀ] in `[E[x xᵀ].flatten(), E[x], 1, 0]`."""
     with torch.inference_mode(False):
         source = torch.empty(d + 1, d + 1, dtype=torch.long, device="cpu")
         order = torch.arange(d, device="cpu").roll(-1)
         source[1:, 1:] = order[:, None] * d + order
         source[0, 1:] = source[1:, 0] = d * d + order
         source[0, 0] = d * d + d
-        return pack(source[None])[0].to(device)
+        places = pack(source[None])[0]
+        strips = -(-len(places) // block_size(STRIP, device))  # with the least padding
+        places = pad(places, (0, -len(places) % strips), value=d * d + d + 1)
+        return places.view(strips, -1).to(device)
 
 
 def _design(mean: Tensor) -> Tensor:
@@ -94,31 +97,23 @@ def _design(mean: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(mean[:, :1]), mean.roll(-1, 1)], 1)
 
 
-def _strip_shape(size: int, device: torch.device) -> tuple[int, int]:
-    """The number and the width of the strips that hold `size` columns with the least padding."""
-    strips = -(-size // block_size(STRIP, device))
-    return strips, -(-size // strips)
-
-
 def _room_for_moments(n_rows: int, d: int, like: Tensor) -> Tensor:
     """`[strips, n_rows, width]` zeros, for vectors of length d."""
-    strips, width = _strip_shape((d + 1) * (d + 2) // 2, like.device)
+    strips, width = _layout(d, like.device).shape
     return like.new_zeros(strips, n_rows, width)
-
-
-def _in_strips(packed: Tensor) -> Tensor:
-    """`[rows, size]` as `[strips, rows, width]`."""
-    strips, width = _strip_shape(packed.shape[1], packed.device)
-    return (
-        pad(packed, (0, strips * width - packed.shape[1])).unflatten(1, (-1, width)).movedim(1, 0)
-    )
 
 
 def packed_moments(mean: Tensor, covariance: Tensor) -> Tensor:
     """`[strips, rows, width]`, the packed E[w wᵀ] of Gaussian vectors."""
-    second = torch.addcmul(covariance, mean[:, :, None], mean[:, None, :])
-    flat = torch.cat([second.flatten(1), mean, torch.ones_like(mean[:, :1])], 1)
-    return _in_strips(flat.gather(1, _layout(mean.shape[1], mean.device).expand(len(mean), -1)))
+    n_rows, d = mean.shape
+    flat = mean.new_empty(n_rows, d * d + d + 2)
+    second, first, constants = flat.split([d * d, d, 2], 1)
+    torch.addcmul(covariance, mean[:, :, None], mean[:, None, :], out=second.unflatten(1, (d, d)))
+    first.copy_(mean)
+    constants[:, 0], constants[:, 1] = 1, 0
+    layout = _layout(d, mean.device)
+    packed = flat.gather(1, layout.flatten().expand(n_rows, -1))
+    return packed.unflatten(1, layout.shape).movedim(1, 0)
 
 
 def mean_gram(moments: Tensor | Summed, ratings: SparseRows, d: int) -> Tensor:
@@ -141,28 +136,39 @@ def point_moments(mean: Tensor) -> Tensor:
     return moments
 
 
-def _summed(
-    ratings: SparseRows, moments: Tensor | Summed, design: Tensor
+def _add_sums(sums: Tensor, ratings: SparseRows, moments: Tensor) -> None:
+    """Add each row's sum of these moments, a strip at a time."""
+    blocks = list(ratings.blocks(block_size(SMALL_BLOCK, sums.device) // sums.shape[2]))
+    for total, strip in zip(sums, moments, strict=True):
+        for rows, block in blocks:
+            total[rows] += block.sum(strip)
+
+
+def _in_blocks(
+    ratings: SparseRows, strips: Tensor, design: Tensor
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Blocks of the rows that this process holds, each with two sums over its rows' ratings r.
 
-    They are the packed Σ E[w wᵀ], `[rows, (d + 1)(d + 2) / 2]`, and Σ r E[w], `[rows, d + 1]`.
-    Later blocks overwrite them.
+    They are the packed Σ E[w wᵀ], `[rows, (d + 1)(d + 2) / 2]`, which is copied from the `strips`,
+    and Σ r E[w], `[rows, d + 1]`.
     """
     d = design.shape[1] - 1
-    n_moments = (d + 1) * (d + 2) // 2
     size = rows_in_a_block(d, design.device)
-    in_a_pass = min(BLOCKS_A_PASS * size if design.is_cpu else size, ratings.n_held)
-    room = design.new_empty(in_a_pass, *_strip_shape(n_moments, design.device))
-    for outer, part in ratings.blocks(in_a_pass):
-        strips = moments.strips[:, outer] if isinstance(moments, Summed) else map(part.sum, moments)
-        for place, strip in enumerate(strips):
-            room[: len(part), place] = strip
-        sums = ratings.over_all_columns(room[: len(part)]).flatten(1)[:, :n_moments]
+    for outer, part in ratings.blocks(BLOCKS_A_PASS * size if design.is_cpu else size):
         weighted = ratings.over_all_columns(part.sum(design, part.values))
         for start in range(0, len(part), size):
             rows = slice(outer.start + start, min(outer.start + start + size, outer.stop))
-            yield rows, sums[start : start + size], weighted[start : start + size]
+            sums = torch.cat([*strips[:, rows]], 1)[:, : (d + 1) * (d + 2) // 2]
+            yield rows, sums, weighted[start : start + size]
+
+
+def _inverse(systems: Tensor) -> Tensor:
+    """The inverses of `[n, d, d]` positive definite matrices, which are overwritten."""
+    # Lifting the diagonal by a few roundings keeps a system positive definite.
+    systems.diagonal(dim1=1, dim2=2).mul_(1 + 8 * torch.finfo(systems.dtype).eps)
+    identity = torch.eye(systems.shape[1], dtype=systems.dtype, device=systems.device)
+    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(systems).L, identity, upper=False)
+    return root.mT @ root
 
 
 def update_side(
@@ -190,24 +196,20 @@ def update_side(
     prior_precision = prior_precision.to(dtype)
     design = _design(other_mean)
     is_rated = (ratings.held_rows(ratings.counts) > 0).to(dtype)
-    identity = torch.eye(d, dtype=dtype, device=design.device)
     means = design.new_zeros(len(is_rated), d)
+    # One table holds each row's sum of the other side's moments, until its own replace that.
     if isinstance(other_moments, Summed):
-        moments = other_moments.strips  # a row's sums have been read before it is solved
+        moments = other_moments.strips
     else:
         moments = _room_for_moments(len(is_rated), d, design)
+        _add_sums(moments, ratings, other_moments)
+    moments = ratings.over_all_columns(moments)
     uncertainty = design.new_zeros(d, d)
     error = design.new_zeros((), dtype=torch.float64)  # all of it but Σ r²
-    for rows, sums, weighted in _summed(ratings, other_moments, design):
+    for rows, sums, weighted in _in_blocks(ratings, moments, design):
         gram = unpack(sums[:, :triangle])
         target = weighted[:, :d] - sums[:, triangle:-1]
-        system = gram + prior_precision
-        # Lifting the diagonal by a few roundings keeps the system positive definite.
-        system.diagonal(dim1=1, dim2=2).mul_(1 + 8 * torch.finfo(dtype).eps)
-        root = torch.linalg.solve_triangular(
-            torch.linalg.cholesky_ex(system).L, identity, upper=False
-        )
-        inverse = root.mT @ root
+        inverse = _inverse(gram + prior_precision)
         mean = (inverse * (target + prior_pull[rows])[:, None, :]).sum(2)
         covariance = inverse.mul_(noise)
         means[rows] = mean
@@ -215,17 +217,10 @@ def update_side(
         uncertainty += (is_rated[rows] @ covariance.flatten(1)).view(d, d)
         error += (sums[:, -1] - 2 * weighted[:, d]).sum()
         error += (mean * ((gram * mean[:, None, :]).sum(2) - 2 * target)).sum()
-        error += (gram * covariance).sum()
+        error += gram.mul_(covariance).sum()
+        del gram, inverse, covariance  # so that the next block can take their places in the heap
     error = ratings.over_all_rows(error) + ratings.sum_of_squares
     return Posterior(means, moments, ratings.over_all_rows(uncertainty), error)
-
-
-def _add_sums(sums: Tensor, ratings: SparseRows, moments: Tensor) -> None:
-    """Add each row's sum of these moments, in blocks that leave no large gaps in the heap."""
-    blocks = list(ratings.blocks(block_size(BLOCK_CELLS, sums.device) // sums.shape[2]))
-    for total, strip in zip(sums, moments, strict=True):
-        for rows, block in blocks:
-            total[rows] += block.sum(strip)
 
 
 def update_users(
@@ -259,6 +254,7 @@ def update_users(
         uncertainty += solved.uncertainty
         error += solved.squared_error
         del solved, raters  # or two bands would be held at once
+        return_freed_memory(by_user.n_entries)
     totals = by_user.over_all_rows(uncertainty), by_user.over_all_rows(error)
     return Posterior(means, Summed(sums), *totals)
 

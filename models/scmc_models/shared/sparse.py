@@ -19,6 +19,7 @@ from scmc_torch.data import Ratings, collected, select
 
 __all__ = [
     "BLOCK_CELLS",
+    "SMALL_BLOCK",
     "SparseRows",
     "both_sides",
     "in_bands",
@@ -36,6 +37,8 @@ __all__ = [
 
 BLOCK_CELLS = 1 << 18
 """Numbers in one block of k × k matrices, which should stay in the processor's cache."""
+SMALL_BLOCK = BLOCK_CELLS // 4
+"""Numbers that fit, even as float64, into the gap that such a block leaves in the heap."""
 
 
 def rows_in_a_block(k: int, device: torch.device) -> int:
@@ -156,7 +159,7 @@ class SparseRows:
             table.data = self.gathered(table.data)
 
     def _total(self, term: Callable[[Tensor], Tensor]) -> float:
-        blocks = self.values.split(_internal.block_size(BLOCK_CELLS, self.values.device))
+        blocks = self.values.split(_internal.block_size(SMALL_BLOCK, self.values.device))
         part = self.values.new_zeros((), dtype=torch.float64)
         for block in blocks:
             part += term(block.double()).sum()
