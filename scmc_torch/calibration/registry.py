@@ -84,7 +84,7 @@ class Registry:
         shared_errors: By size: what bounds an average on a rare item, or `None`.
         bases: What random queries rest on, by route, size and whether the region is joint.
         promises: By α and `Basis`: the guarantee, and its words.
-        derived: By a maker and its arguments: `maker(registry, *arguments)`. It keeps what later
+        derived: By a maker and any arguments: `maker(registry, *arguments)`. It keeps what later
             steps work out from a request alone, so that a query does only its own arithmetic.
     """
 
@@ -107,8 +107,8 @@ class Registry:
         self.promises = Cache(self._promise, 1024)
         self.derived = Cache(self._derive, 1024)
 
-    def _derive(self, key: tuple[Any, ...]) -> Any:
-        maker, *arguments = key
+    def _derive(self, key: Any) -> Any:
+        maker, *arguments = key if isinstance(key, tuple) else [key]
         return maker(self, *arguments)
 
     def route(self, size: int, is_known: bool) -> str:

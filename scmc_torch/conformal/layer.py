@@ -24,7 +24,7 @@ from scmc_torch.conformal.member_sampler import MemberSampler
 from scmc_torch.conformal.metadata import Basis, LayerMetadata
 from scmc_torch.conformal.region import Region
 from scmc_torch.conformal.search import QuantileSearch
-from scmc_torch.data.groups import Groups, has_repeats, repeats
+from scmc_torch.data.groups import Groups, check_size, has_repeats, repeats
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.errors import InputError, ModelError, warn
 from scmc_torch.rules import STRATEGIES, Forecast, Rule
@@ -361,11 +361,7 @@ class ConformalLayer(BufferModule):
         )
 
     def check_size(self, size: int) -> None:
-        if size > self.group_size:
-            raise InputError(
-                f"a group has {size} members, but this model answers for at most "
-                f"{self.group_size}; fit with group_size={size} (--group-size {size})"
-            )
+        check_size(size, self.group_size)
 
     def _accept(self, groups: Groups) -> Groups:
         if not isinstance(groups, Groups):

@@ -29,6 +29,14 @@ def has_repeats(members: Tensor) -> bool:
     return bool(repeats(members).any())
 
 
+def check_size(size: int, largest: int) -> None:
+    if size > largest:
+        raise InputError(
+            f"a group has {size} members, but this model answers for at most {largest}; "
+            f"fit with group_size={size} (--group-size {size})"
+        )
+
+
 class Groups:
     """m groups, each of K rows in one column.
 

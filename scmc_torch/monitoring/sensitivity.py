@@ -13,8 +13,8 @@ from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.groups import Groups
 from scmc_torch.errors import InputError
 from scmc_torch.picks.offers import Request
-from scmc_torch.predicting.named_groups import members_of
-from scmc_torch.predicting.queries import as_list, locate
+from scmc_torch.predicting.names import Names
+from scmc_torch.predicting.queries import as_list
 from scmc_torch.predicting.recommender import Recommender
 from scmc_torch.predicting.requests import make_request
 from scmc_torch.splits.split import Split
@@ -88,8 +88,9 @@ def sensitivity(
             "this predictor is calibrated on assigned ratings, so its bounds hold under any "
             "selection bias, and there is no sensitivity to report"
         )
-    members = list(as_list(members_of(layer, users)))
-    request = make_request(layer, top, **options)
+    known = layer.registry.derived[Names]
+    members = list(as_list(known.members_of(users)))
+    request = make_request(known, top, **options)
     layer.check_size(len(members))
     # A bias thins the pool, which on small data may leave groups of this size but none of K.
     size = layer.group_size if layer.registry.known else max(len(members), 1)
@@ -102,8 +103,8 @@ def sensitivity(
     names = [first.columns[0], *["title"] * ("title" in first)]
     followed = pd.concat([ranking[names] for ranking in rankings.values()])
     followed = followed.drop_duplicates(names[0], ignore_index=True)
-    cols = locate(layer, layer.about.col_ids, followed[names[0]].tolist())
-    groups = Groups(locate(layer, layer.about.row_ids, members).repeat(len(cols), 1), cols)
+    cols = known.locate(known.cols, followed[names[0]].tolist())
+    groups = Groups(known.locate(known.rows, members).repeat(len(cols), 1), cols)
     parts = {
         bias: _rows(layers[bias], request, groups, rankings[bias], followed) for bias in layers
     }

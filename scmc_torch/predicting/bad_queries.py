@@ -15,7 +15,9 @@ from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.region import Region
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.ids import Ids
+from scmc_torch.predicting.names import Names
 from scmc_torch.predicting.queries import group_sizes, paired, repeated_members
+from scmc_torch.weights.base import Weights
 from scmc_torch.weights.forms import ProductWeights
 
 __all__ = ["Marked", "mark_groups", "mark_queries", "wants_marks"]
@@ -90,11 +92,11 @@ def _find(ids: Ids, values: np.ndarray) -> Tensor:
     return torch.from_numpy(positions)
 
 
-def _mark_members(layer: ConformalLayer, lists: Any) -> Marked:
-    ids = layer.about.row_ids
+def _mark_members(names: Names, lists: Any) -> Marked:
+    ids = names.rows
     lists = lists.tolist() if isinstance(lists, np.ndarray | Tensor) else lists
     sizes = np.array(group_sizes(ids, lists), np.int64)
-    width = max(1, min(int(sizes.max(initial=0)), layer.group_size))
+    width = max(1, min(int(sizes.max(initial=0)), names.largest))
     flat = _as_objects(list(itertools.chain.from_iterable(lists)))
     present = np.arange(width) < sizes[:, None]
     members = np.full(present.shape, None)
@@ -104,16 +106,15 @@ def _mark_members(layer: ConformalLayer, lists: Any) -> Marked:
 
     marked = Marked(groups, np.full(len(sizes), "", object), members)
     marked.flag(torch.from_numpy(sizes == 0), "no members")
-    marked.flag(torch.from_numpy(sizes > layer.group_size), "too large")
+    marked.flag(torch.from_numpy(sizes > names.largest), "too large")
     marked.flag(((rows < 0) & groups.present).any(1), f"unknown {ids.role}")
     marked.flag(repeated_members(groups).any(1), "repeated member")
     return marked
 
 
-def mark_groups(layer: ConformalLayer, lists: Any) -> Marked:
-    """Check the groups of a ranking."""
-    marked = _mark_members(layer, lists)
-    test = layer.weighting.design.test
+def mark_groups(names: Names, test: Weights, lists: Any) -> Marked:
+    """Check the groups of a ranking, whose test weights are given."""
+    marked = _mark_members(names, lists)
     if isinstance(test, ProductWeights):
         left_out = (test.row.cpu()[marked.groups.rows] == 0) & marked.groups.present
         marked.flag(left_out.any(1), "zero test weight")
@@ -122,11 +123,12 @@ def mark_groups(layer: ConformalLayer, lists: Any) -> Marked:
 
 def mark_queries(layer: ConformalLayer, users: Any, items: Any, include_rated: bool) -> Marked:
     """Check the arguments of `predict`, query by query."""
-    lists, targets = paired(layer, users, items, lenient=True)
-    marked = _mark_members(layer, lists)
+    names = layer.registry.derived[Names]
+    lists, targets = paired(names, users, items, lenient=True)
+    marked = _mark_members(names, lists)
     targets = _as_objects(targets)
-    cols = _find(layer.about.col_ids, targets)
-    marked.flag(cols < 0, f"unknown {layer.about.col_ids.role}")
+    cols = _find(names.cols, targets)
+    marked.flag(cols < 0, f"unknown {names.cols.role}")
     groups = Groups(marked.groups.rows, cols.clamp(min=0), marked.groups.sizes)
 
     there = groups.to(layer.device)

@@ -10,6 +10,7 @@ from scmc_torch.conformal.region import Region
 from scmc_torch.data.groups import Groups
 from scmc_torch.errors import InputError
 from scmc_torch.predicting.bad_queries import Marked, mark_queries, wants_marks
+from scmc_torch.predicting.names import Names
 from scmc_torch.predicting.own_ratings import OwnRatings
 from scmc_torch.predicting.queries import encode
 
@@ -34,7 +35,7 @@ class Batch:
             self.marked = mark_queries(layer, users, items, include_rated)
             self.groups = self.marked.groups[self.marked.good]
         else:
-            self.groups = encode(layer, users, items)
+            self.groups = encode(layer.registry.derived[Names], users, items)
         self.own = OwnRatings.of(layer, self.groups) if include_rated else None
 
     def region(self, answer: Callable[[Groups], Region]) -> Region:

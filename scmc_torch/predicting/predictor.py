@@ -23,7 +23,7 @@ from scmc_torch.monitoring.diagnostics import Diagnostics, diagnose
 from scmc_torch.monitoring.sensitivity import sensitivity
 from scmc_torch.predicting.bad_queries import mark_queries, wants_marks
 from scmc_torch.predicting.batch import Batch
-from scmc_torch.predicting.named_groups import known_groups
+from scmc_torch.predicting.names import Names
 from scmc_torch.predicting.queries import as_list, encode
 from scmc_torch.predicting.recommender import Recommender
 from scmc_torch.predicting.requests import by_group, make_request
@@ -96,7 +96,7 @@ class GroupPredictor:
     @property
     def groups(self) -> dict[Any, list[Any]]:
         """The groups that were known at the fit: their members, by name or else by position."""
-        return known_groups(self.layer)
+        return self.layer.registry.derived[Names].known_groups()
 
     def to(self, device: Device) -> Self:
         """Move the model and the layer. Regions are then made on that device."""
@@ -235,7 +235,7 @@ class GroupPredictor:
             and `attrs["guarantee"]` holds that as data.
         """
         request = make_request(
-            self.layer,
+            self.layer.registry.derived[Names],
             top,
             strategy,
             alpha,
@@ -286,7 +286,7 @@ class GroupPredictor:
         """
         own_exclude, own_candidates = by_group(exclude), by_group(candidates)
         request = make_request(
-            self.layer,
+            self.layer.registry.derived[Names],
             top,
             strategy,
             alpha,
@@ -485,7 +485,7 @@ class GroupPredictor:
 
     def encode(self, users: Any, items: Any) -> Groups:
         """The `Groups` of indices for the arguments of `predict`."""
-        return encode(self.layer, users, items)
+        return encode(self.layer.registry.derived[Names], users, items)
 
     def _named(self, region: Region) -> Region:
         about = self.layer.about

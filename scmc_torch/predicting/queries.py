@@ -9,14 +9,12 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.checks import quote
-from scmc_torch.conformal.layer import ConformalLayer
-from scmc_torch.data.groups import Groups, repeats
+from scmc_torch.data.groups import Groups, check_size, repeats
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.tables import as_column, is_frame
-from scmc_torch.errors import InputError, UnknownIdError
-from scmc_torch.predicting.named_groups import named_groups, with_named_groups
+from scmc_torch.errors import InputError
+from scmc_torch.predicting.names import Names
 from scmc_torch.reading.group_frames import as_groups
-from scmc_torch.updating.updated_layer import can_update
 
 __all__ = [
     "as_list",
@@ -26,7 +24,6 @@ __all__ = [
     "group_sizes",
     "is_list",
     "listed",
-    "locate",
     "one_or_many_groups",
     "paired",
     "repeated_members",
@@ -62,41 +59,29 @@ def as_list(value: Any) -> Any:
     return value if is_list(value) else [value]
 
 
-def group_lists(layer: ConformalLayer, groups: Any, lenient: bool) -> tuple[Any, list[Any] | None]:
+def group_lists(names: Names, groups: Any, lenient: bool) -> tuple[Any, list[Any] | None]:
     """m lists of ids from groups in any form, and the name of each if they have names.
 
     An `[m, K]` array stays one. Among groups that are given by name, one that is given as a list
     has the name `None`. If `lenient`, an unknown name is left to be marked as an unknown member.
     """
-    given, names = as_groups(groups, layer.about.row_ids)
+    given, labels = as_groups(groups, names.rows)
     given = listed(given)
     if not is_list(given):
         raise InputError(f"expected a list of groups, got {quote(groups)}")
-    lists = with_named_groups(layer, given, several=True, lenient=lenient)
-    if names is None and lists is not given:
-        names = [str(one) if isinstance(one, str) else None for one in given]
-    return lists, names
+    lists = names.with_members(given, several=True, lenient=lenient)
+    if labels is None and lists is not given:
+        labels = [str(one) if isinstance(one, str) else None for one in given]
+    return lists, labels
 
 
-def one_or_many_groups(layer: ConformalLayer, groups: Any) -> Any:
+def one_or_many_groups(names: Names, groups: Any) -> Any:
     """As `group_lists`, but one group's members, or its name, may stand alone."""
     if not _is_table(groups):
-        groups = with_named_groups(layer, listed(groups), several=False, lenient=False)
+        groups = names.with_members(listed(groups), several=False, lenient=False)
         if is_list(groups) and len(groups) and not any(map(is_list, groups)):
             return [list(groups)]
-    return group_lists(layer, groups, False)[0]
-
-
-def locate(layer: ConformalLayer, ids: Ids, values: Any) -> Tensor:
-    """`ids.locate`, whose error points to `update` if that would work."""
-    try:
-        return ids.locate(values)
-    except UnknownIdError as error:
-        if not can_update(layer):
-            raise
-        stop = "" if str(error).endswith("?") else ";"
-        advice = f"to add a new {ids.role}, give its ratings to update (scmc update)"
-        raise UnknownIdError(f"{error}{stop} {advice if stop else advice.capitalize()}") from None
+    return group_lists(names, groups, False)[0]
 
 
 def repeated_members(groups: Groups) -> Tensor:
@@ -112,19 +97,19 @@ def group_sizes(ids: Ids, lists: Any) -> list[int]:
     return list(map(len, lists))
 
 
-def encode_members(layer: ConformalLayer, lists: Any) -> tuple[Tensor, Tensor | None]:
+def encode_members(names: Names, lists: Any) -> tuple[Tensor, Tensor | None]:
     """`[m, K]` rows for m lists of ids, and their `[m]` sizes if those differ."""
-    ids = layer.about.row_ids
+    ids = names.rows
     if isinstance(lists, np.ndarray | Tensor) and lists.ndim == 2:
-        return locate(layer, ids, lists.reshape(-1)).view(lists.shape), None
+        return names.locate(ids, lists.reshape(-1)).view(lists.shape), None
     if type(lists) is list and len(lists) == 1 and type(lists[0]) is list and lists[0]:
-        layer.check_size(len(lists[0]))
-        return locate(layer, ids, lists[0])[None], None
+        check_size(len(lists[0]), names.largest)
+        return names.locate(ids, lists[0])[None], None
     sizes = group_sizes(ids, lists)
     if 0 in sizes:
         raise InputError(f"group {sizes.index(0)} has no members")
-    layer.check_size(size := max(sizes))
-    rows = locate(layer, ids, list(itertools.chain.from_iterable(lists)))
+    check_size(size := max(sizes), names.largest)
+    rows = names.locate(ids, list(itertools.chain.from_iterable(lists)))
     if rows.shape[0] == len(sizes) * size:
         return rows.view(-1, size), None
     lengths = torch.from_numpy(np.array(sizes, np.int64))
@@ -132,25 +117,24 @@ def encode_members(layer: ConformalLayer, lists: Any) -> tuple[Tensor, Tensor | 
     return rows.new_zeros(present.shape).masked_scatter_(present, rows), lengths
 
 
-def paired(layer: ConformalLayer, users: Any, items: Any, lenient: bool = False) -> tuple[Any, Any]:
+def paired(names: Names, users: Any, items: Any, lenient: bool = False) -> tuple[Any, Any]:
     """m lists of members and their m items, from any form of the arguments of `predict`.
 
     If `lenient`, an unknown name of a group is left to be marked as an unknown member.
     """
-    about = layer.about
-    role, other = about.row_ids.role, about.col_ids.role
+    role, other = names.rows.role, names.cols.role
     if type(users) is list and role == "user":  # the usual queries, which need no conversion
         kinds = set(map(type, users))
         if kinds == {list} and type(items) is list and len(items) == len(users):
             return users, items
-        is_one_group = kinds == {int} or (kinds == {str} and not named_groups(layer))
+        is_one_group = kinds == {int} or (kinds == {str} and not names.named)
         if is_one_group and type(items) in (int, str):
             return [users], [items]
     if role == "item" and _is_table(items) and not _is_table(users):
         users, items = items, users
-    members = listed(as_groups(users, about.row_ids)[0] if _is_table(users) else users)
+    members = listed(as_groups(users, names.rows)[0] if _is_table(users) else users)
     targets = listed(items)
-    members = with_named_groups(layer, members, is_list(targets) and len(targets) > 1, lenient)
+    members = names.with_members(members, is_list(targets) and len(targets) > 1, lenient)
     if role == "item" and not _is_nested(members) and is_list(targets):
         members, targets = targets, members
     if not is_list(targets):
@@ -168,11 +152,11 @@ def paired(layer: ConformalLayer, users: Any, items: Any, lenient: bool = False)
     return members, targets
 
 
-def encode(layer: ConformalLayer, users: Any, items: Any) -> Groups:
+def encode(names: Names, users: Any, items: Any) -> Groups:
     """The `Groups` of indices for the arguments of `predict`."""
-    members, targets = paired(layer, users, items)
-    cols = locate(layer, layer.about.col_ids, targets)
+    members, targets = paired(names, users, items)
+    cols = names.locate(names.cols, targets)
     if not len(targets):
-        return Groups(cols.new_empty(0, layer.group_size), cols)
-    rows, sizes = encode_members(layer, members)
+        return Groups(cols.new_empty(0, names.largest), cols)
+    rows, sizes = encode_members(names, members)
     return Groups(rows, cols, sizes)

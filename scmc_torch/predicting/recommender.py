@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from scmc_torch.conformal.layer import ConformalLayer
-from scmc_torch.data.groups import repeats
+from scmc_torch.data.groups import check_size, repeats
 from scmc_torch.data.tables import as_frame, is_frame
 from scmc_torch.errors import InputError, warn
 from scmc_torch.picks.offers import OwnLists, Request
 from scmc_torch.picks.ranking import Ranked, Ranker
 from scmc_torch.predicting.bad_queries import mark_groups
 from scmc_torch.predicting.frames import noted_frame, ranking_frame
-from scmc_torch.predicting.named_groups import members_of
-from scmc_torch.predicting.queries import encode_members, group_lists, listed, locate
+from scmc_torch.predicting.names import Names
+from scmc_torch.predicting.queries import encode_members, group_lists, listed
 from scmc_torch.predicting.rated_picks import rated_offers
 from scmc_torch.predicting.requests import own_lists
 
@@ -35,10 +36,10 @@ def progress_bar(label: str, total: int, wanted: bool) -> Any:
 
 
 def by_size(
-    layer: ConformalLayer, rows: Tensor, sizes: Tensor | None
+    names: Names, rows: Tensor, sizes: Tensor | None, device: torch.device
 ) -> list[tuple[Tensor, Tensor]]:
     """For each size among `[m, K]` rows: the `[k, G]` members, and their `[G]` positions."""
-    layer.check_size(rows.shape[1])
+    check_size(rows.shape[1], names.largest)
     sizes = rows.new_full((len(rows),), rows.shape[1]) if sizes is None else sizes
     parts = []
     for size in sizes.unique().tolist():
@@ -47,18 +48,16 @@ def by_size(
         if (repeated := repeats(members)).any():
             place, group = repeated.nonzero()[0]
             where = f" in group {int(groups[group])}" * (len(rows) > 1)
-            raise InputError(
-                f"{layer.about.row_ids.name(members[place, group])} is repeated{where}"
-            )
-        parts.append((members.to(layer.device), groups.to(layer.device)))
+            raise InputError(f"{names.rows.name(members[place, group])} is repeated{where}")
+        parts.append((members.to(device), groups.to(device)))
     return parts
 
 
-def _only_group(layer: ConformalLayer, frame: Any) -> Any:
+def _only_group(names: Names, frame: Any) -> Any:
     """The members in a frame: one column of them, or one group in any layout."""
     if as_frame(frame).shape[1] == 1:
         return listed(frame)
-    lists = group_lists(layer, frame, False)[0]
+    lists = group_lists(names, frame, False)[0]
     if len(lists) != 1:
         raise InputError(f"the frame holds {len(lists):,} groups, not one; use recommend_many")
     return lists[0]
@@ -75,15 +74,16 @@ class Recommender(NamedTuple):
     def for_one(self, users: Any) -> pd.DataFrame:
         layer, request, titles, include_rated = self
         registry = layer.registry
+        names = registry.derived[Names]
         if type(users) is not list:
             users = (
-                _only_group(layer, users) if is_frame(users) else listed(members_of(layer, users))
+                _only_group(names, users) if is_frame(users) else listed(names.members_of(users))
             )
-        rows = locate(layer, registry.about.row_ids, users)
+        rows = names.locate(names.rows, users)
         if not rows.shape[0]:
             raise InputError("a group needs at least one member")
-        if rows.shape[0] > layer.weighting.size or len(set(rows.tolist())) < rows.shape[0]:
-            by_size(layer, rows[None], None)  # which names the fault
+        if rows.shape[0] > names.largest or len(set(rows.tolist())) < rows.shape[0]:
+            by_size(names, rows[None], None, rows.device)  # which names the fault
         members = rows.unsqueeze(1).to(layer.values.device)
         parts = list(self._ranker(None).rank(members))
         if not parts[0].picks.cols.shape[0]:
@@ -94,11 +94,12 @@ class Recommender(NamedTuple):
         self, groups: Any, progress: bool, marks: bool, exclude: Any = None, candidates: Any = None
     ) -> pd.DataFrame:
         """`exclude` and `candidates` are dicts of the groups' own lists."""
-        lists, names = group_lists(self.layer, groups, marks)
-        ranker = self._ranker(own_lists(self.layer, names, len(lists), exclude, candidates))
+        names, device = self.layer.registry.derived[Names], self.layer.device
+        lists, labels = group_lists(names, groups, marks)
+        ranker = self._ranker(own_lists(names, labels, len(lists), exclude, candidates, device))
         if marks:
-            return self._with_marks(ranker, lists, progress)
-        parts = by_size(self.layer, *encode_members(self.layer, lists)) if len(lists) else []
+            return self._with_marks(names, ranker, lists, progress)
+        parts = by_size(names, *encode_members(names, lists), device) if len(lists) else []
         return self._frame(ranker, parts, progress)
 
     def _ranker(self, own: OwnLists | None) -> Ranker:
@@ -119,11 +120,11 @@ class Recommender(NamedTuple):
         shown = self.titles, True, self.include_rated
         return ranking_frame(ranker.registry, list(ranked()), self.request, *shown)
 
-    def _with_marks(self, ranker: Ranker, lists: Any, progress: bool) -> pd.DataFrame:
+    def _with_marks(self, names: Names, ranker: Ranker, lists: Any, progress: bool) -> pd.DataFrame:
         """The good groups' picks, and one row with a `problem` for each group that has none."""
-        marked = mark_groups(self.layer, lists)
+        marked = mark_groups(names, self.layer.weighting.design.test, lists)
         good, positions = marked.groups[marked.good], marked.good.to(self.layer.device)
-        parts = by_size(self.layer, good.rows, good.sizes)
+        parts = by_size(names, good.rows, good.sizes, self.layer.device)
         picks = self._frame(ranker, [(members, positions[at]) for members, at in parts], progress)
         groups = picks["group"].to_numpy()
         unserved = np.setdiff1d(np.arange(len(marked.problems)), groups)

@@ -14,6 +14,7 @@ from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.errors import InputError
 from scmc_torch.picks.selection import Selector
 from scmc_torch.predicting.frames import noted_frame
+from scmc_torch.predicting.names import Names
 from scmc_torch.predicting.queries import encode, encode_members, one_or_many_groups
 from scmc_torch.predicting.recommender import by_size, progress_bar
 from scmc_torch.rules import STRATEGIES
@@ -60,10 +61,11 @@ def _check_goal(layer: ConformalLayer, at_least: Any, at_most: Any) -> tuple[str
 def _consider(
     selector: Selector, layer: ConformalLayer, users: Any, items: Any, limit: Any, progress: bool
 ) -> None:
+    names = layer.registry.derived[Names]
     if items is not None:
         if limit is not None:
             raise InputError("a limit for each group needs items=None, which considers every item")
-        groups = encode(layer, users, items).to(layer.device)
+        groups = encode(names, users, items).to(layer.device)
         layer.check_size(groups.size)
         positions = torch.arange(len(groups), device=layer.device)
         with progress_bar("Selecting", len(groups), progress) as bar:
@@ -72,8 +74,8 @@ def _consider(
                 bar.update(len(forecast.cols))
         return
     limit = None if limit is None else check_count(limit, "limit")
-    lists = one_or_many_groups(layer, users)
-    parts = by_size(layer, *encode_members(layer, lists)) if len(lists) else []
+    lists = one_or_many_groups(names, users)
+    parts = by_size(names, *encode_members(names, lists), layer.device) if len(lists) else []
     with progress_bar("Selecting", len(lists), progress) as bar:
         for count in selector.add_groups(parts, limit):
             bar.update(count)

@@ -26,7 +26,7 @@ from scmc_torch.updating.merged_ratings import Merged, merge
 from scmc_torch.updating.stand_ins import Side, StandIns
 from scmc_torch.weights.growing import side_weights
 
-__all__ = ["can_update", "update_layer"]
+__all__ = ["can_fold_in", "can_update", "update_layer"]
 
 _MUCH = 0.2
 """A judgement: a change of more than this share of what the fit knew calls for a refit."""
@@ -108,10 +108,14 @@ def _agree_on_fitted_rows(old: ConformalLayer, new: ConformalLayer) -> bool:
     )
 
 
+def can_fold_in(model: Model) -> bool:
+    """Whether a model takes in new ratings, if need be once its file is opened in full."""
+    return isinstance(model, StoredFactors) or hasattr(model, "fold_in")
+
+
 def can_update(layer: ConformalLayer) -> bool:
-    """Whether `update` works, if need be once the model file is opened in full."""
-    has_hook = isinstance(layer.model, StoredFactors) or hasattr(layer.model, "fold_in")
-    return has_hook and layer.record is not None
+    """Whether `update` works."""
+    return can_fold_in(layer.model) and layer.record is not None
 
 
 def _check_hook(model: Model) -> None:

@@ -28,6 +28,7 @@ from scmc_torch import (
 )
 from scmc_torch.data import Ids, align_titles
 from scmc_torch.errors import InputError, ScmcWarning, UnknownIdError
+from scmc_torch.predicting.names import Names
 from scmc_torch.predicting.queries import group_lists
 from scmc_torch.reading.group_frames import as_groups
 from scmc_torch.splits.known_groups import KnownGroups
@@ -241,7 +242,7 @@ def test_a_frame_of_groups_has_the_layouts_of_a_file(layout):
     text = pd.DataFrame(LAYOUTS[layout], dtype=object).to_csv(index=False)
     assert read_households(io.StringIO(text), known_ids=RATINGS.user_ids) == expected
     for make in TABLES.values():
-        lists, names = group_lists(predictor().layer, make(LAYOUTS[layout]), False)
+        lists, names = group_lists(Names(predictor().layer.registry), make(LAYOUTS[layout]), False)
         assert dict(zip(names, lists, strict=True)) == expected
     known = KnownGroups.from_ids(pl.DataFrame(LAYOUTS[layout]), RATINGS, 3)
     assert (known.names, known.members.tolist()) == (["Roy", "Lee"], [[3, 4, 5], [2, 1, -1]])
@@ -273,7 +274,10 @@ LONG = pd.DataFrame({"group": [7, 7, 8, 8], "user": [1, 2, 3, 4]})
     ],
 )
 def test_groups_and_their_names(groups, names):
-    assert group_lists(predictor().layer, groups, False) == ([[1, 2], [3, 4]], names)
+    assert group_lists(Names(predictor().layer.registry), groups, False) == (
+        [[1, 2], [3, 4]],
+        names,
+    )
 
 
 def test_a_bad_row_of_a_frame_keeps_its_place():
@@ -290,10 +294,16 @@ def test_a_bad_row_of_a_frame_keeps_its_place():
 
 def test_a_guess_about_a_column_of_groups_is_announced():
     with pytest.warns(ScmcWarning, match="took 'flat' for the names"):
-        found = group_lists(predictor().layer, pl.DataFrame({"user": [1, 2], "flat": "x"}), False)
+        found = group_lists(
+            Names(predictor().layer.registry), pl.DataFrame({"user": [1, 2], "flat": "x"}), False
+        )
     assert found == ([[1, 2]], ["x"])
     with pytest.warns(ScmcWarning, match="skipped 'phone', where there is no known user"):
-        group_lists(predictor().layer, pl.DataFrame({"team": "x", "a": [1], "phone": 555}), False)
+        group_lists(
+            Names(predictor().layer.registry),
+            pl.DataFrame({"team": "x", "a": [1], "phone": 555}),
+            False,
+        )
 
 
 def test_bundles_in_a_frame():
