@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from scmc_models.shared.sparse import (
+    BLOCK_CELLS,
     SMALL_BLOCK,
     SparseRows,
     in_bands,
@@ -145,7 +146,7 @@ def _add_sums(sums: Tensor, ratings: SparseRows, moments: Tensor) -> None:
 
 
 def _in_blocks(
-    ratings: SparseRows, strips: Tensor, design: Tensor
+    ratings: SparseRows, strips: Tensor, design: Tensor, cells: int
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Blocks of the rows that this process holds, each with two sums over its rows' ratings r.
 
@@ -153,7 +154,7 @@ def _in_blocks(
     and Σ r E[w], `[rows, d + 1]`.
     """
     d = design.shape[1] - 1
-    size = rows_in_a_block(d, design.device)
+    size = rows_in_a_block(d, design.device, cells)
     for outer, part in ratings.blocks(BLOCKS_A_PASS * size if design.is_cpu else size):
         weighted = ratings.over_all_columns(part.sum(design, part.values))
         for start in range(0, len(part), size):
@@ -177,6 +178,7 @@ def update_side(
     other_moments: Tensor | Summed,
     prior: Prior,
     noise: float,
+    cells: int = BLOCK_CELLS,
 ) -> Posterior:
     """The Gaussian posterior of every row, given the other side's.
 
@@ -186,6 +188,7 @@ def update_side(
 
     The other side is given for the columns that this process holds. It solves its own users alone.
     For the items, the sums are added across the processes first. `Summed` moments are used up.
+    A block of matrices has so many `cells`.
     """
     d = other_mean.shape[1]
     dtype = other_mean.dtype
@@ -206,7 +209,7 @@ def update_side(
     moments = ratings.over_all_columns(moments)
     uncertainty = design.new_zeros(d, d)
     error = design.new_zeros((), dtype=torch.float64)  # all of it but Σ r²
-    for rows, sums, weighted in _in_blocks(ratings, moments, design):
+    for rows, sums, weighted in _in_blocks(ratings, moments, design, cells):
         gram = unpack(sums[:, :triangle])
         target = weighted[:, :d] - sums[:, triangle:-1]
         inverse = _inverse(gram + prior_precision)
@@ -240,6 +243,8 @@ def update_users(
     if len(by_user) <= 2 * size:  # a band and the sums would be no smaller
         return update_side(by_user, item_mean, item_moments, prior, noise)
     size = math.ceil(size * by_user.n_held / len(by_user))  # this process's part of a band
+    # Small blocks leave 20 MB less of gaps, but round otherwise. One process keeps its answers.
+    cells = BLOCK_CELLS if by_user.share is None else SMALL_BLOCK
     means = item_mean.new_empty(prior.mean.shape)
     sums = _room_for_moments(len(by_item), means.shape[1], means)
     uncertainty = means.new_zeros(prior.covariance.shape)
@@ -247,7 +252,7 @@ def update_users(
     for users, band, raters in in_bands(by_user, by_item, size):
         return_freed_memory(by_user.n_entries)
         own_prior = Prior(prior.mean[users], prior.covariance)
-        solved = update_side(band, item_mean, item_moments, own_prior, noise)
+        solved = update_side(band, item_mean, item_moments, own_prior, noise, cells)
         assert isinstance(solved.moments, Tensor)
         _add_sums(sums, raters, solved.moments)
         means[users] = solved.mean

@@ -41,9 +41,9 @@ SMALL_BLOCK = BLOCK_CELLS // 4
 """Numbers that fit, even as float64, into the gap that such a block leaves in the heap."""
 
 
-def rows_in_a_block(k: int, device: torch.device) -> int:
+def rows_in_a_block(k: int, device: torch.device, cells: int = BLOCK_CELLS) -> int:
     """How many k × k matrices to work on at once."""
-    return max(1, _internal.block_size(BLOCK_CELLS, device) // k**2)
+    return max(1, _internal.block_size(cells, device) // k**2)
 
 
 def sparse_product(
@@ -342,4 +342,5 @@ def top_singular(
         random_directions((len(by_user), len(by_item)), k).to(left),
         iterations=4,
     )
+    return_freed_memory(by_user.n_entries)
     return users[:, :k], values[:k], items[:, :k]
