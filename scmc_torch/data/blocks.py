@@ -106,9 +106,12 @@ class _Selection(Ratings):
 
     def in_source(self, keep: Tensor) -> Tensor:
         """A mask of these entries, as one of the source's."""
-        flags = np.unpackbits(self.bits, count=len(self.source)).view(bool)
-        flags[flags.copy()] = keep.numpy()  # torch would list the places
-        return torch.from_numpy(flags)
+        flags = torch.zeros(len(self.source), dtype=torch.bool, device="cpu")
+        for start in range(0, len(flags), BLOCK):
+            kept = self.kept_in_block(start)
+            flags[start:].index_copy_(0, kept, keep[: len(kept)])
+            keep = keep[len(kept) :]
+        return flags
 
     def kept_in_block(self, start: int) -> Tensor:
         """The places that are kept in the source's block that begins at `start`."""

@@ -240,6 +240,7 @@ class MatrixFactorization(FactorSolver, Updatable):
     def sweep(self, problem: tuple[SweptSide, SweptSide]) -> float:
         work, by_user = self.work, problem[0].ratings
         dtype = self._precision()
+        return_freed_memory(by_user.n_entries)
         work["users"] = by_user.held_rows(work["users"]).clone()
         with by_user.cut_to_held_rows(self.users, self.item_prior.activity.loadings):
             self._update(*problem, dtype)
@@ -254,7 +255,6 @@ class MatrixFactorization(FactorSolver, Updatable):
         """Half a sweep: fit one side's prior, and solve its rows."""
         work = self.work
         name, ratings, learned, features = side
-        return_freed_memory(ratings.n_entries)
         coefficients, covariance, work[f"{name} ridge"] = fit_prior(
             ratings, features, work.pop(name), work[f"{name} uncertainty"], work[f"{name} ridge"]
         )
@@ -268,6 +268,7 @@ class MatrixFactorization(FactorSolver, Updatable):
             counts=ratings.counts,
             noise=covariance.new_tensor(work["noise"]),
         )
+        return_freed_memory(ratings.n_entries)
         update = partial(update_users, other.ratings) if name == "users" else update_side
         work[name], work["moments"], work[f"{name} uncertainty"], error = update(
             ratings, work[other.name].to(dtype), moments, prior, work["noise"]
