@@ -6,6 +6,7 @@ import zipfile
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from scmc_torch._internal.checks import check_choice
 from scmc_torch.errors import ReadError
@@ -90,10 +91,16 @@ def _is_certificate(error: Exception) -> bool:
     return "CERTIFICATE_VERIFY_FAILED" in str(error)
 
 
+def _close_if_refused(response: Any, **_: Any) -> None:
+    """Pooch would leave the connection open until its error is collected."""
+    if not response.ok:
+        response.close()
+
+
 def _retrieve(url: str, release: Release, file: str, folder: Path) -> Path:
     import pooch
 
-    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
+    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT, hooks={"response": _close_if_refused})
     # Pooch moves the file into place only once it is whole and has the right checksum.
     attempt = partial(pooch.retrieve, url, release.checksum, file, folder, None, downloader)
     for pause in _PAUSES:

@@ -105,6 +105,13 @@ def test_offline_the_error_says_what_to_put_where(server, status, tmp_path):
         read_ratings("ml-1m")
 
 
+def test_a_refused_download_leaves_no_connection_open(server):
+    server.status = 503
+    with pytest.raises(ReadError) as caught:
+        read_ratings("ml-1m")
+    assert caught.value.__context__.response.raw.closed
+
+
 def test_the_data_folder_comes_first(server, tmp_path):
     zipfile.ZipFile(io.BytesIO(server.archives["/ml-10m.zip"])).extractall(tmp_path / "data")
     assert len(read_ratings("ml-10m")) == len(read_ratings(tmp_path / "data" / "ml-10M100K")) == 2
