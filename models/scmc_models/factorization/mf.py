@@ -89,12 +89,12 @@ def _spectral_start(
     variance = 2 * math.sqrt(noise) / noise_edge(by_user, by_item) * lead.square()
 
     def vectors(bias: Tensor, factors: Tensor, counts: Tensor) -> Tensor:
-        size = (counts * factors.square()).sum(0) / counts.sum()
-        return torch.cat([bias, factors * (variance / size.clamp(min=1e-20)).sqrt()], 1)
+        size = factors.square().mul_(counts).sum(0) / counts.sum()
+        return torch.cat([bias, factors.mul_((variance / size.clamp(min=1e-20)).sqrt())], 1)
 
     return (
-        vectors(user_bias, users * left, user_counts),
-        vectors(item_bias, items * right, item_counts),
+        vectors(user_bias, users.mul_(left), user_counts),
+        vectors(item_bias, items.mul_(right), item_counts),
         torch.cat([variance.new_full((1,), 0.02), 0.15 * variance]),
         noise,
     )
