@@ -3,7 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python -m $(PIP_INSTALL) -c constraints.txt
-PYTEST := pytest -q -n 2 --dist loadfile -p tests.slow_first# One thread for each test process, since torch's thread pools fight over shared cores.
+PYTEST := pytest -q -n 2 --dist loadfile -p tests.slow_first
+
+# One thread for each test process, since torch's thread pools fight over shared cores.
 # And glibc keeps freed memory, or every tensor of a few megabytes would fault its pages in anew.
 TEST_ENV := OMP_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=1073741824
 
