@@ -26,6 +26,8 @@ from scmc_torch.storage.tables import PredictionTable
 __all__ = ["conformalize_predictions"]
 
 _ESTIMATED = "the chance that an entry was given a prediction is estimated"
+_FEWEST_COPIES = 20
+"""A judgement: a smaller holdout's predictions could all equal their ratings by luck."""
 
 
 def _with_out_of_fold(predictions: Ratings, given: GivenFolds) -> Ratings:
@@ -99,7 +101,8 @@ def conformalize_predictions(
         holdout = ratings.subset(held)
         predicted = table.look_up(holdout.rows, holdout.cols)
         advice = "since they are what calibrates" + (f". Also, {unknown}" if n_unknown else "")
-        check_predicted(holdout, predicted, "held-out ratings have no prediction", advice)
+        problem = "held-out ratings have no prediction"
+        check_predicted(holdout, predicted, problem, advice, _FEWEST_COPIES)
     test_weights, is_exact = candidate_weights(matched, ratings, held, seed)
     if n_unknown:
         warn(f"{unknown}; they are left out")

@@ -31,8 +31,6 @@ _ROUNDING = 0.005
 """A judgement: predictions that differ by less than this share of an error are the same ones."""
 _PLAINLY_CLOSER = 0.99
 """A judgement: two runs of one training differ in RMSE by less than this ratio."""
-_FEWEST_COPIES = 20
-"""A judgement: fewer predictions than this could all equal their ratings by luck."""
 _MOVED = "the given predictions are adjusted for having seen a group's other ratings of the item"
 
 
@@ -48,11 +46,14 @@ def as_predictions(given: Any, name: str) -> Ratings:
     return given
 
 
-def check_predicted(ratings: Ratings, predicted: Tensor, problem: str, advice: str) -> None:
+def check_predicted(
+    ratings: Ratings, predicted: Tensor, problem: str, advice: str, fewest_copies: int = 0
+) -> None:
     """Refuse `[n]` predictions of the ratings if any is NaN, or if they are those very ratings.
 
     Args:
         problem: Says which ratings have no prediction.
+        fewest_copies: Fewer ratings than this may all equal their predictions.
     """
     lacking = predicted.isnan().nonzero()[:, 0]
     if len(lacking):
@@ -62,7 +63,7 @@ def check_predicted(ratings: Ratings, predicted: Tensor, problem: str, advice: s
             f"{len(lacking):,} of the {len(ratings):,} {problem}, such as that of {user} and "
             f"{item}; predict them all, {advice}"
         )
-    if len(ratings) >= _FEWEST_COPIES and torch.equal(predicted, ratings.values):
+    if len(ratings) >= fewest_copies and torch.equal(predicted, ratings.values):
         raise InputError(
             "the predictions of the ratings that calibrate are those very ratings: read the "
             "column of predictions, and use a model that has not seen them"

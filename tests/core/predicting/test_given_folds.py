@@ -100,3 +100,9 @@ def test_what_cannot_calibrate_is_refused(keywords, message):
         conformalize(lookup(FINAL), RATINGS, group_size=2, **keywords)
     with pytest.raises(InputError, match=message):
         conformalize_predictions(Ratings.from_dense(FINAL), RATINGS, group_size=2, **keywords)
+
+
+def test_the_ratings_are_refused_as_their_own_predictions_however_few():
+    few = Ratings([0, 1, 2], [0, 1, 0], [1.0, 3.0, 5.0], (3, 2))
+    with pytest.raises(InputError, match="those very ratings"):
+        conformalize(lambda rows, cols: rows + 1.0, few, group_size=1, out_of_fold=few)
