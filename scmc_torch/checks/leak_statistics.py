@@ -14,6 +14,7 @@ Each test looks at a sample of rows, and then at a sample of columns. A threshol
 beside it is a judgement. The benchmarks `leaks` and `mistakes` count their hits and false alarms.
 """
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -82,14 +83,21 @@ class _Side:
     The ratings are read in blocks, since a copy would be the peak of a large fit's memory.
     """
 
-    def __init__(self, model: Model, train: Ratings, exchanged: bool) -> None:
-        self.model, self.train, self.exchanged = model, train, exchanged
-        counts = train.user_counts, train.item_counts
-        self.row_counts, self.col_counts = counts[::-1] if exchanged else counts
-        self.shape = len(self.row_counts), len(self.col_counts)
+    def __init__(self, model: Model, train: Ratings) -> None:
+        self.model, self.train, self.exchanged = model, train, False
+        self.row_counts, self.col_counts = train.user_counts, train.item_counts
+        self.shape = train.shape
         self.mean = sum(float(values.sum()) for _, _, values in self.blocks()) / len(train)
         squares = sum(float((values - self.mean).square().sum()) for _, _, values in self.blocks())
         self.spread = math.sqrt(squares / max(len(train) - 1, 1))
+
+    def other(self) -> Self:
+        """The other side, whose mean and spread are the same and need no further pass."""
+        other = copy.copy(self)
+        other.exchanged = not self.exchanged
+        other.row_counts, other.col_counts = self.col_counts, self.row_counts
+        other.shape = self.shape[1], self.shape[0]
+        return other
 
     def blocks(self) -> Iterator[tuple[Tensor, ...]]:
         names = ("cols", "rows") if self.exchanged else ("rows", "cols")
@@ -412,8 +420,8 @@ def sign_of_memorising(model: Model, train: Ratings, aside: Entries) -> Finding:
     """Whether the model betrays having seen `aside`, and how."""
     exchanged = Entries(aside.cols, aside.rows, aside.values, aside.predictions)
     finding = Finding(LEAK, "not run", "too few ratings are set aside")
-    for entries in (aside, exchanged):
-        side = _Side(model, train, entries is exchanged)
+    by_row = _Side(model, train)
+    for side, entries in ((by_row, aside), (by_row.other(), exchanged)):
         fitted, entries = _sample_rows(side, entries, _MOST_TRAINING)
         if not fitted.predictions.isfinite().all():
             return NO_TRAINING_PREDICTIONS
