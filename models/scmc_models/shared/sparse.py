@@ -50,6 +50,8 @@ def sparse_product(
     offsets: Tensor, indices: Tensor, weights: Tensor | None, table: Tensor
 ) -> Tensor:
     """A matrix in compressed rows times `table`, on devices without sparse products too."""
+    if not table.shape[1]:  # with several threads, `embedding_bag` fails on such a table
+        return table.new_zeros(len(offsets) - 1, 0)
     weights = None if weights is None else weights.to(table.dtype)
     try:
         return embedding_bag(
