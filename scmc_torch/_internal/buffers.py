@@ -7,12 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from scmc_torch._internal.devices import float64_device
 from scmc_torch.errors import InputError
-
-
-def float64_device(device: torch.device) -> torch.device:
-    """The device itself, or the CPU for MPS, which has no float64."""
-    return torch.device("cpu") if device.type == "mps" else device
 
 
 def expect(

@@ -11,16 +11,35 @@ import torch
 from scmc_torch._internal.checks import quote
 from scmc_torch.errors import InputError, warn
 
-__all__ = ["Device", "block_size", "on_cpu", "pick_device", "return_freed_memory"]
+__all__ = [
+    "Device",
+    "block_size",
+    "float64_device",
+    "has_float64",
+    "on_cpu",
+    "pick_device",
+    "return_freed_memory",
+]
 
 Device = torch.device | str | None
 
 _PREFERRED = ("cuda", "mps")
+_WITHOUT_FLOAT64 = ("mps",)
 _ACCELERATOR_BLOCKS = 64
 """A memory budget: a block of 1 MiB, which suits a CPU's cache, becomes one of 64 MiB."""
 _MANY_RATINGS = 2_000_000
 """A judgement: with fewer, the heap's gaps are small beside the imports."""
 _C_LIBRARY: Any = ctypes.CDLL(None) if sys.platform == "linux" else None
+
+
+def has_float64(device: torch.device) -> bool:
+    """Whether the device can hold float64, which MPS cannot."""
+    return device.type not in _WITHOUT_FLOAT64
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """The device itself, or the CPU if it has no float64."""
+    return device if has_float64(device) else torch.device("cpu")
 
 
 def block_size(for_cpu: int, device: torch.device) -> int:

@@ -10,7 +10,7 @@ from torch import Tensor
 from scmc_torch._internal.buffers import BufferModule, expect
 from scmc_torch._internal.caching import Cache
 from scmc_torch._internal.checks import check_alpha, check_choice, check_count, check_range
-from scmc_torch._internal.devices import block_size
+from scmc_torch._internal.devices import block_size, has_float64
 from scmc_torch.calibration.bounds import Question, at_thresholds, bound, chances, from_singles
 from scmc_torch.calibration.chance import check_rating
 from scmc_torch.calibration.held_out import Decisions, HeldOut, Pooled
@@ -403,7 +403,7 @@ class ConformalLayer(BufferModule):
             self._forget()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if fn(self.values.new_empty(0, dtype=torch.float32)).device.type == "mps":
+        if not has_float64(fn(self.values.new_empty(0, dtype=torch.float32)).device):
             warn("MPS has no float64: the model runs there, but weights and regions use the CPU")
         self._forget()
         return super()._apply(fn, recurse)

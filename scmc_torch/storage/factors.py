@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from scmc_torch._internal.buffers import expect
+from scmc_torch._internal.devices import has_float64
 from scmc_torch._internal.precision import needs_double
 from scmc_torch.storage.container import Tensors
 
@@ -42,7 +43,7 @@ class StoredFactors(nn.Module):
         self.shift, self.spread, self.low, self.high = state["_extra_state"].tolist()
 
     def _precision(self) -> torch.dtype:
-        wide = needs_double(self.shift, self.spread) and self.users.device.type != "mps"
+        wide = needs_double(self.shift, self.spread) and has_float64(self.users.device)
         return torch.promote_types(self.users.dtype, torch.float64 if wide else torch.float32)
 
     def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
