@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import UninitializedBuffer, UninitializedParameter
 
 from scmc_torch._internal.checks import as_tensor
-from scmc_torch._internal.precision import is_reduced, switch_to_full
+from scmc_torch._internal.precision import dtype_for_units, is_reduced, switch_to_full
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import ModelError
 
@@ -240,9 +240,13 @@ class Rescaled(nn.Module):
     def __init__(self, module: nn.Module, shift: float = 0.0, spread: float = 1.0) -> None:
         super().__init__()
         self.module = module
-        device = model_device(module)
-        self.register_buffer("shift", torch.tensor(float(shift), device=device))
-        self.register_buffer("spread", torch.tensor(float(spread), device=device))
+        self.set_units(shift, spread)
+
+    def set_units(self, shift: float, spread: float) -> None:
+        """Take another shift and spread, in a precision that does not blur the ratings."""
+        device, dtype = model_device(self.module), dtype_for_units(shift, abs(spread))
+        self.register_buffer("shift", torch.tensor(float(shift), device=device, dtype=dtype))
+        self.register_buffer("spread", torch.tensor(float(spread), device=device, dtype=dtype))
 
     def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
         output = call_on_entries(self.module, rows, cols)

@@ -9,11 +9,13 @@ from scmc_torch.errors import LimitError
 __all__ = [
     "MAX_COLUMNS",
     "MAX_DENSE_ENTRIES",
+    "MAX_DRAWS",
     "MAX_FEATURE_COLUMNS",
     "MAX_GROUP_SIZE",
     "MAX_IDS",
     "MAX_LINE_BYTES",
     "MAX_PACKING_RATIO",
+    "MAX_REPEATS",
     "MAX_SCANNED_ENTRIES",
     "MAX_SHEET_CELLS",
     "MAX_UNPACKED_BYTES",
@@ -29,6 +31,10 @@ MAX_DENSE_ENTRIES = 250_000_000
 """Cells of any users × items array: a dense input, a wide table, dense weights."""
 MAX_SCANNED_ENTRIES = 20_000_000_000
 """Cells of a matrix whose weights can only be summed by visiting each one."""
+MAX_DRAWS = 1_000_000_000
+"""Random groups, or simulated ratings, in one call."""
+MAX_REPEATS = 100_000
+"""Rounds of an evaluation."""
 MAX_LINE_BYTES = 16 * 2**20
 MAX_COLUMNS = 1_000_000
 MAX_FEATURE_COLUMNS = 10_000

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import expect
-from scmc_torch._internal.checks import as_tensor, check_count
+from scmc_torch._internal.checks import as_real, as_tensor, check_count, quote
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.randomness import generator, keyed_uniform
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError
+from scmc_torch.limits import MAX_DRAWS, MAX_IDS, MAX_SCANNED_ENTRIES, check_dense
 from scmc_torch.weights.base import BLOCK, Weights
 from scmc_torch.weights.forms import DenseWeights, ProductWeights
 
@@ -36,7 +37,7 @@ def observe(weights: Any, count: int, *, seed: int | None = None) -> tuple[Tenso
     """
     if not isinstance(weights, Weights):
         weights = DenseWeights(as_tensor(weights, "weights").cpu().double())
-    count = check_count(count, "count")
+    count = check_count(count, "count", most=MAX_DRAWS)
     random = generator(seed, "observe")
     n_rows, n_cols = weights.shape
     # Candidates pile up, and now and then are cut back to the `count` that arrived first.
@@ -118,6 +119,15 @@ class Simulation:
         return self.truth(*groups.to("cpu").entries()).view(groups.rows.shape)
 
 
+def _check_size(n_users: Any, n_items: Any, n_ratings: Any) -> None:
+    """Refuse a simulation that cannot be made, before anything is drawn."""
+    n_rows = check_count(n_users, "n_users", most=MAX_IDS)
+    n_cols = check_count(n_items, "n_items", most=MAX_IDS)
+    check_dense((n_rows, n_cols), "a simulation", MAX_SCANNED_ENTRIES)
+    if check_count(n_ratings, "n_ratings", most=MAX_DRAWS) > n_rows * n_cols:
+        raise InputError(f"cannot observe {n_ratings:,} entries of {n_rows:,} × {n_cols:,}")
+
+
 @on_cpu()
 def simulate(
     n_users: int = 600,
@@ -145,10 +155,13 @@ def simulate(
         >>> simulation.ratings
         Ratings(900 ratings, 60 users × 40 items, scale 1 to 5)
     """
+    _check_size(n_users, n_items, n_ratings)
+    if not math.isfinite(as_real(unevenness)):
+        raise InputError(f"unevenness must be a finite number, got {quote(unevenness)}")
     random = generator(seed, "simulate")
     sides = []
     for size, given, name in ((n_users, activity, "n_users"), (n_items, popularity, "n_items")):
-        drawn = (unevenness * torch.randn(check_count(size, name), generator=random)).exp()
+        drawn = (unevenness * torch.randn(size, generator=random)).exp()
         side = drawn if given is None else as_tensor(given, "weights").cpu()
         sides.append(expect(side.double(), f"the weights for {name}", size))
     weights = ProductWeights(*sides)

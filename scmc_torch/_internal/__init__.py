@@ -4,17 +4,23 @@ from scmc_torch._internal.aliases import OldPaths
 from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.checks import (
     as_indices,
+    as_real,
     as_tensor,
     check_alpha,
     check_choice,
     check_count,
     check_group_size,
+    check_hit_rate,
     check_range,
+    check_rating,
+    check_share,
     quote,
 )
 from scmc_torch._internal.devices import (
     Device,
     block_size,
+    float64_device,
+    has_float64,
     on_cpu,
     pick_device,
     return_freed_memory,
@@ -27,7 +33,7 @@ from scmc_torch._internal.linear_algebra import (
     shrink_singular_values,
     subspace_iteration,
 )
-from scmc_torch._internal.precision import needs_double
+from scmc_torch._internal.precision import needs_double, rounding
 from scmc_torch._internal.processes import Processes
 from scmc_torch._internal.randomness import (
     GLOBAL_STATE_LOCK,
@@ -45,17 +51,23 @@ __all__ = [
     "Processes",
     "add_at",
     "as_indices",
+    "as_real",
     "as_tensor",
     "block_size",
     "check_alpha",
     "check_choice",
     "check_count",
     "check_group_size",
+    "check_hit_rate",
     "check_range",
+    "check_rating",
+    "check_share",
     "checked_indices",
     "derive_seed",
+    "float64_device",
     "gather",
     "generator",
+    "has_float64",
     "joined",
     "needs_double",
     "noise_edge",
@@ -65,6 +77,7 @@ __all__ = [
     "quote",
     "resolve_seed",
     "return_freed_memory",
+    "rounding",
     "scramble",
     "shrink_singular_values",
     "subspace_iteration",

@@ -1,4 +1,4 @@
-"""Results that are made on first use, and shared between threads."""
+"""Results that are made on first use, and the locks under which threads share them."""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -7,9 +7,15 @@ from typing import Any, TypeVar
 
 import torch
 
-__all__ = ["Cache"]
+__all__ = ["BOOKKEEPING", "INDEXING", "Cache"]
 
 Value = TypeVar("Value")
+
+# These two belong to no object, so that what they guard can be copied and pickled.
+BOOKKEEPING = threading.Lock()
+"""Held for a moment, to change a count or to store a result. Its holder takes no other lock."""
+INDEXING = threading.RLock()
+"""Held while an index of the ratings is made. Its holder calls no model and fills no `Cache`."""
 
 
 class Cache(dict[Any, Any]):
@@ -22,7 +28,7 @@ class Cache(dict[Any, Any]):
     def __init__(self, make: Callable[[Any], Any] | None = None, size: int = 64) -> None:
         self.make = make
         self.size = size
-        self._lock = threading.RLock()
+        self.lock = threading.RLock()
 
     def __missing__(self, key: Hashable) -> Any:
         if self.make is None:
@@ -33,7 +39,7 @@ class Cache(dict[Any, Any]):
         """The result for a key that has a way of its own to be made."""
         if (value := super().get(key, self)) is not self:
             return value
-        with self._lock:
+        with self.lock:
             if (value := super().get(key, self)) is not self:
                 return value
             # What is kept must be usable in any mode, whichever one its first user was in.

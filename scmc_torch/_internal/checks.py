@@ -1,7 +1,9 @@
 """Checks on arguments, whose errors quote the value received."""
 
+import math
 import numbers
 import reprlib
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,33 +20,63 @@ _SHORT_REPR.maxstring = _SHORT_REPR.maxother = _SHORT_REPR.maxlong = 80
 
 def quote(value: object) -> str:
     """A short `repr` with control characters escaped, safe to put in a message."""
+    if isinstance(value, int) and abs(value) > sys.float_info.max:  # `repr` may refuse it
+        return "a number of over 300 digits"
     return _SHORT_REPR.repr(value.item() if isinstance(value, np.generic) else value)
 
 
-def check_alpha(alpha: Any) -> float:
-    """The share of regions that may miss, as a float strictly between 0 and 1."""
-    if isinstance(alpha, Tensor) and alpha.ndim == 0:
-        alpha = float(alpha)
-    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+def as_real(value: Any) -> float:
+    """One number as a float, which is infinite if it is too large. Anything else is NaN."""
+    if not isinstance(value, numbers.Real) and getattr(value, "shape", None) == ():
+        value = value.item()
+    try:
+        return float(value) if isinstance(value, numbers.Real) else math.nan
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+def check_rating(value: Any, name: str) -> float:
+    """A number that is not NaN. `True` and `False` are the ratings 1 and 0."""
+    if math.isnan(rating := as_real(value)):
+        raise InputError(f"{name} must be a rating, got {quote(value)}")
+    return rating
+
+
+def check_share(value: Any, name: str, example: str) -> float:
+    """A number between 0 and 1 that is not so small that 1 minus it is 1."""
+    share = as_real(value)
+    if not 0 < share < 1:
         raise InputError(
-            f"alpha must lie strictly between 0 and 1 (0.1 asks for 90% coverage), "
-            f"got {quote(alpha)}"
+            f"{name} must lie strictly between 0 and 1 ({example}), got {quote(value)}"
         )
-    return float(alpha)
+    if 1 - share == 1:
+        raise InputError(f"{name} is too small to be told from 0 ({example}), got {quote(value)}")
+    return share
 
 
-def check_count(value: Any, name: str, least: int = 1) -> int:
-    """A whole number of at least `least`. `True` is not one."""
+def check_alpha(alpha: Any) -> float:
+    """The share of regions that may miss."""
+    return check_share(alpha, "alpha", "0.1 asks for 90% coverage")
+
+
+def check_hit_rate(hit_rate: Any) -> float:
+    """The share of a selection that should be hits."""
+    return check_share(hit_rate, "hit_rate", "0.9 asks for nine hits in ten")
+
+
+def check_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+    """A whole number of at least `least`, and within a limit of `most`. `True` is not one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {quote(value)}")
+    if most is not None and int(value) > most:
+        raise LimitError(f"{name} is limited to {most:,}, got {quote(value)}")
+    if int(value) > sys.float_info.max:
+        raise LimitError(f"{name} is too large, got {quote(value)}")
     return int(value)
 
 
 def check_group_size(value: Any) -> int:
-    size = check_count(value, "group_size")
-    if size > MAX_GROUP_SIZE:
-        raise LimitError(f"group_size is limited to {MAX_GROUP_SIZE}, got {size}")
-    return size
+    return check_count(value, "group_size", most=MAX_GROUP_SIZE)
 
 
 def check_choice(value: Any, known: Iterable[str], what: str) -> str:

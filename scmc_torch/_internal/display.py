@@ -6,6 +6,7 @@ import io
 import json
 import math
 import re
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from rich.table import Table
 
 __all__ = [
+    "float_formats",
     "guard_formula",
     "joined",
     "plot_text",
@@ -135,13 +137,26 @@ def to_json(frame: pd.DataFrame) -> str:
     return "[\n  " + ",\n  ".join(records) + "\n]\n" if records else "[]\n"
 
 
-def _cell_text(value: Any, all_tiny: bool) -> str:
+def _float_format(column: pd.Series) -> Callable[[Any], str]:
+    """Three decimals; or significant digits, for a column that those would show as zeros."""
+    magnitudes = column.abs() if column.dtype.kind == "f" else pd.Series([], dtype=float)
+    tiny = magnitudes.between(0, 0.01, "neither")
+    ordinary = magnitudes.between(0.01, math.inf, "left")
+    return ("{:z.3g}" if tiny.any() and not ordinary.any() else "{:z.3f}").format
+
+
+def float_formats(frame: pd.DataFrame) -> dict[Any, Callable[[Any], str]]:
+    """The `formatters` with which pandas prints a frame's numbers, in whatever unit they are."""
+    return {name: _float_format(column) for name, column in frame.select_dtypes(float).items()}
+
+
+def _cell_text(value: Any, float_format: Callable[[Any], str]) -> str:
     if _is_list(value):
         return terminal_text(joined(value))
     if pd.isna(value):
         return ""
     if isinstance(value, float | np.floating):
-        return f"{value:z.3g}" if all_tiny else f"{value:z.3f}"
+        return float_format(value)
     return terminal_text(value)
 
 
@@ -149,12 +164,8 @@ def _readable_columns(frame: pd.DataFrame) -> list[tuple[str, bool, list[str]]]:
     """The name of each column, whether it holds numbers, and its cells for people to read."""
     columns = []
     for name, column in frame.items():
-        magnitudes = column.abs() if column.dtype.kind == "f" else pd.Series([], dtype=float)
-        # Three decimals would show such a column as zeros, so it gets significant digits.
-        tiny = magnitudes.between(0, 0.01, "neither")
-        ordinary = magnitudes.between(0.01, math.inf, "left")
-        all_tiny = bool(tiny.any() and not ordinary.any())
-        cells = [_cell_text(value, all_tiny) for value in column.tolist()]
+        float_format = _float_format(column)
+        cells = [_cell_text(value, float_format) for value in column.tolist()]
         columns.append((terminal_text(name), column.dtype.kind in "fiu", cells))
     return columns
 

@@ -5,8 +5,21 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
+from torch import Tensor
 
-__all__ = ["is_reduced", "needs_double", "switch_to_full"]
+__all__ = [
+    "ROUNDING",
+    "dtype_for_units",
+    "is_reduced",
+    "needs_double",
+    "rounding",
+    "switch_to_full",
+    "typical_size",
+]
+
+ROUNDING = {torch.float32: 1e-5, torch.float64: 2e-15}
+"""How far a short sum may be off, as a share of its terms. These are judgements: about 100 steps of
+the last digit for a model's products, and 10 for an average of ratings."""
 
 # Torch 2.9 added an `fp32_precision` to each of these, beside the two older switches.
 _NEWER_SETTINGS: list[Any] = [
@@ -24,6 +37,25 @@ _NEWER_SETTINGS: list[Any] = [
 def needs_double(shift: float, spread: float) -> bool:
     """Whether float32 would blur ratings of this mean and deviation."""
     return abs(shift) > 1e3 * spread or not 1e-15 < spread < 1e15
+
+
+def dtype_for_units(shift: float, spread: float) -> torch.dtype:
+    """The type of a buffer that holds ratings. MPS would refuse a module with one of float64."""
+    is_wide = needs_double(shift, spread) and not torch.backends.mps.is_available()
+    return torch.float64 if is_wide else torch.float32
+
+
+def rounding(value: Any, size: Any) -> Any:
+    """How far float64 arithmetic on ratings of about this `size` may leave a value off.
+
+    Every tolerance on ratings comes from here. A fixed one would be wrong in some unit.
+    """
+    return ROUNDING[torch.float64] * (abs(value) + abs(size))
+
+
+def typical_size(values: Tensor) -> float:
+    """The values' mean magnitude, or 1 if they are all 0."""
+    return float(values.abs().mean()) or 1.0
 
 
 def is_reduced() -> bool:

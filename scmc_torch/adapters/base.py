@@ -30,7 +30,10 @@ class Adapter(PassesHooks, nn.Module):
 
     Attributes:
         module: The model, or the module whose method it is. `None` for a plain function.
+        static_buffers: The names of the tensors that it keeps, which training does not change.
     """
+
+    static_buffers: frozenset[str] = frozenset()
 
     def __init__(self, model: Callable[..., Any]) -> None:
         super().__init__()
@@ -59,6 +62,7 @@ class Adapter(PassesHooks, nn.Module):
     def keep(self, name: str, tensor: Tensor) -> None:
         """Hold a copy of a tensor as a buffer, on the model's device."""
         self.register_buffer(name, tensor.to(model_device(self), copy=True))
+        self.static_buffers |= {name}
 
     def prepare(self, ratings: Ratings) -> None:
         if callable(prepare := getattr(self.module, "prepare", None)):

@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from scmc_torch._internal.checks import as_tensor, quote
+from scmc_torch._internal.precision import dtype_for_units
 from scmc_torch.adapters.base import Adapter
 from scmc_torch.completer import Rescaled, call_on_entries
 from scmc_torch.data.ratings import Ratings
@@ -43,7 +45,8 @@ class FromUnitInterval(Adapter):
 
     def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
         shares = self.call(rows, cols)
-        shares = shares.to(torch.promote_types(shares.dtype, torch.float32))
+        dtype = dtype_for_units(self.low, self.high - self.low)
+        shares = shares.to(torch.promote_types(shares.dtype, dtype))
         return self.low + (self.high - self.low) * shares
 
     def _holder(self) -> Any:
@@ -80,12 +83,12 @@ class FromLogits(Adapter):
         grid = as_tensor([] if levels is None else levels, "levels").cpu().double()
         steps = grid.flatten().diff()
         is_grid = grid.ndim == 1 and 2 <= len(grid) <= MAX_OWN_LEVELS and grid.isfinite().all()
-        if not (is_grid and steps[0] > 0 and torch.allclose(steps, steps[0], rtol=1e-4)):
+        if not (is_grid and steps[0] > 0 and steps.allclose(steps[0], rtol=1e-4, atol=0)):
             raise InputError(
                 f"levels must be 2 to {MAX_OWN_LEVELS} evenly spaced, increasing ratings, "
                 f"got {quote(levels)}"
             )
-        self.keep("levels", grid.float())
+        self.keep("levels", grid.to(dtype_for_units(float(grid[0]), float(steps[0]))))
 
     def _hook(self, name: str) -> Any:
         """The logits say all that the other hooks could."""
@@ -102,4 +105,7 @@ class FromLogits(Adapter):
         return logits.float().to(self.levels.device).softmax(1)
 
     def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
-        return (self.predict_probabilities(rows, cols) * self.levels).sum(1)
+        chances = self.predict_probabilities(rows, cols)
+        if self.levels.dtype == torch.float64:  # a large offset multiplies any error in their sum
+            chances = normalize(chances.double(), p=1)
+        return (chances * self.levels).sum(1)

@@ -9,7 +9,6 @@ that of any knot below it, so it falls as the rating rises.
 """
 
 import math
-import numbers
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -19,28 +18,21 @@ from torch.nn.functional import pad
 
 from scmc_torch._internal.buffers import BufferModule, expect, gather
 from scmc_torch._internal.caching import Cache
-from scmc_torch._internal.checks import quote
+from scmc_torch._internal.precision import rounding
 from scmc_torch.errors import InputError
 from scmc_torch.rules.laws import LatticeLaw, Law
 
-__all__ = ["NODES", "Axis", "Chance", "Links", "check_rating"]
+__all__ = ["NODES", "Axis", "Chance", "Links"]
 
 NODES = (-24.0, -2.0, 0.0, 2.0, 24.0)
 """The raw log odds between which a link is linear. The bends at ±2, chances of 0.12 and 0.88, are
 where bounds are decided. The ends lie just past the surest that a law over levels can be."""
 _ON_A_LEVEL = 1e-6
 """In steps. It covers levels that are only even to single precision."""
+_APART = 4
+"""In roundings. A value so far from another stays apart from it if each is allowed its own."""
 _HAIR = 1e-4
 """Log odds to spare, so that a float32 model's rounding never leaves a bound's chance short."""
-
-
-def check_rating(value: Any, name: str) -> float:
-    """A number that is not NaN. `True` and `False` are the ratings 1 and 0."""
-    if not isinstance(value, numbers.Real) and getattr(value, "shape", None) == ():
-        value = value.item()
-    if not isinstance(value, numbers.Real) or math.isnan(value):
-        raise InputError(f"{name} must be a rating, got {quote(value)}")
-    return float(value)
 
 
 class Axis(NamedTuple):
@@ -51,12 +43,20 @@ class Axis(NamedTuple):
         high: Its top, or +∞.
         grid: The ratings' lowest level and step, if they sit on a grid.
         pieces: Into how many pieces the aggregate divides that step.
+        size: The ratings' typical magnitude, which says how far rounding can move an aggregate.
     """
 
     low: float
     high: float
     grid: tuple[float, float] | None
     pieces: int
+    size: float
+
+    @property
+    def on_a_level(self) -> float:
+        """How many steps from a level a value may be, and still count as that level."""
+        assert self.grid is not None
+        return _ON_A_LEVEL + rounding(self.grid[0], self.size) * (self.pieces / self.grid[1])
 
     def steps(self, value: Any) -> Any:
         """How many of the aggregate's steps a value lies above the lowest level."""
@@ -70,15 +70,17 @@ class Axis(NamedTuple):
 
     def cut_point(self, at_least: float) -> float:
         """The value to exceed: on a grid, halfway down from the lowest level that counts."""
-        if self.grid is None or math.isinf(at_least):
+        if math.isinf(at_least):
             return at_least
-        return float(self.level(math.ceil(self.steps(at_least) - _ON_A_LEVEL) - 0.5))
+        if self.grid is None:
+            return float(at_least - rounding(at_least, self.size))
+        return float(self.level(math.ceil(self.steps(at_least) - self.on_a_level) - 0.5))
 
     def above(self, at_most: float) -> float:
-        """The least value that is more than this one."""
+        """The least value that is more than this one, and not just by rounding."""
         if self.grid is None:
-            return at_most + 1e-9 * max(abs(at_most), 1)
-        return float(self.level(math.floor(self.steps(at_most) + _ON_A_LEVEL) + 1))
+            return float(at_most + _APART * rounding(at_most, self.size))
+        return float(self.level(math.floor(self.steps(at_most) + self.on_a_level) + 1))
 
     def within(self, lower: Tensor, upper: Tensor, snap: bool) -> tuple[Tensor, Tensor]:
         """Bounds clipped to the scale. `snap` rounds them inward, if a level lies between them."""
@@ -87,8 +89,8 @@ class Axis(NamedTuple):
             return lower, upper
         if self.grid is None:
             raise InputError("snap needs ratings that sit on a grid, such as stars")
-        low = self.level(torch.ceil(self.steps(lower) - _ON_A_LEVEL))
-        high = self.level(torch.floor(self.steps(upper) + _ON_A_LEVEL))
+        low = self.level(torch.ceil(self.steps(lower) - self.on_a_level))
+        high = self.level(torch.floor(self.steps(upper) + self.on_a_level))
         holds = low <= high
         ends = low.where(holds, lower), high.where(holds, upper)
         return ends[0].clamp_(self.low, self.high), ends[1].clamp_(self.low, self.high)
@@ -142,7 +144,8 @@ class Chance:
 
     def at_least(self, law: Law, members: Tensor, rating: float) -> Tensor:
         """`[m]` chances of reaching a rating, for `[k, m]` members whose aggregate has this law."""
-        if rating <= self.axis.low or rating > self.axis.high or rating == math.inf:
+        top = self.axis.high + rounding(self.axis.high, self.axis.size)
+        if rating <= self.axis.low or rating > top or rating == math.inf:
             return torch.full_like(members[0], rating <= self.axis.low, dtype=torch.float64)
         point = self.axis.cut_point(rating)
         below = [knot for knot in self.knot_list if knot < point]
@@ -193,7 +196,7 @@ class Chance:
         value.masked_fill_(need > law.surest, -math.inf)
         value.clamp_(self.band_ends.take(band), self.band_ends[1:].take(band))
         if axis.grid is not None:
-            value = axis.level(torch.floor(axis.steps(value) + 0.5 + _ON_A_LEVEL))
+            value = axis.level(torch.floor(axis.steps(value) + 0.5 + axis.on_a_level))
         return value.clamp_(axis.low, axis.high)
 
 
@@ -202,4 +205,5 @@ def _has_points(law: Law, axis: Axis, count: int) -> bool:
     if not isinstance(law, LatticeLaw) or isinstance(law.start, Tensor):
         return False
     last = law.start + float(law.step) * (count - 1)
-    return len(law.scores) == count and abs(law.start - axis.low) + abs(last - axis.high) < 1e-9
+    gap = abs(law.start - axis.low) + abs(last - axis.high)
+    return len(law.scores) == count and gap <= rounding(last, law.start)

@@ -10,6 +10,7 @@ from torch.nn.functional import pad, softplus
 from scmc_torch._internal.buffers import gather
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.indexing import add_at
+from scmc_torch._internal.precision import rounding
 from scmc_torch._internal.randomness import keyed_uniform
 from scmc_torch.calibration.chance import NODES, Axis, Links
 from scmc_torch.calibration.scored_groups import LAW_ENTRIES
@@ -123,13 +124,19 @@ def _knots(outcomes: Tensor, axis: Axis) -> tuple[Tensor, Tensor]:
     if axis.grid is not None:
         knots = axis.level(axis.steps(knots).round().clamp(min=1) - 0.5).unique()
         return knots, knots
+    # Averages that differ only by rounding are one value.
+    knots = knots[pad(knots.diff() > rounding(knots[1:], axis.size), (1, 0), value=True)]
+    slack = rounding(knots, axis.size)
+    ties = torch.searchsorted(ordered, knots + slack) - torch.searchsorted(ordered, knots - slack)
     # Just past a value that many share, such as no hours played, the chance drops at once.
-    ties = torch.searchsorted(ordered, knots, right=True) - torch.searchsorted(ordered, knots)
     piles = knots[ties > 0.01 * len(ordered) + 1]
-    knots = torch.cat([knots, piles + 1e-9 * piles.abs().clamp(min=1)]).unique()
-    knots = knots[knots > axis.low] if knots[-1] > axis.low else knots  # the bottom is certain
+    past_piles = piles.new_tensor([axis.above(pile) for pile in piles.tolist()])
+    knots = torch.cat([knots, past_piles]).unique()
+    is_uncertain = knots - rounding(knots, axis.size) > axis.low  # all reach the bottom
+    knots = knots[is_uncertain] if is_uncertain.any() else knots
     middles = (knots + torch.cat([knots[:1], knots[:-1]])) / 2
-    return knots, knots.where(torch.isin(knots, piles), middles)
+    points = knots.where(torch.isin(knots, piles), middles)
+    return knots, points - rounding(points, axis.size)
 
 
 def _logistic(
@@ -219,7 +226,7 @@ def learn_links(
     per_raw = 1.0
     if rule.moments(forecast.take(slice(1))) is None:  # its odds are in the units of the ratings
         misses = outcomes - aggregate(forecast.center, strategy)
-        per_raw = 1 / max(float(misses.square().mean().sqrt()), 1e-30)
+        per_raw = 1 / max(float(misses.square().mean().sqrt()), 1e-150)
     with on_cpu():
         knots, points = _knots(outcomes.cpu(), axis)
     points = points.to(outcomes.device)[:, None]

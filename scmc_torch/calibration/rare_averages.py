@@ -84,4 +84,4 @@ class SharedErrors(BufferModule):
         """
         shared = self.when_rare / (counts.double() + PRIOR_RATINGS) + (self.always + alike)
         variance = shared.clamp_(max=self.square).mul_(size - 1).add_(self.square)
-        return variance.sqrt_().mul_(NormalDist().inv_cdf(1 - alpha))
+        return variance.sqrt_().mul_(-NormalDist().inv_cdf(alpha))

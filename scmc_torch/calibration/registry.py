@@ -19,7 +19,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from scmc_torch._internal.caching import Cache
+from scmc_torch._internal.caching import BOOKKEEPING, Cache
+from scmc_torch._internal.precision import needs_double, typical_size
 from scmc_torch.calibration.audiences import Audience, Households, Strangers
 from scmc_torch.calibration.chance import Axis, Chance, Links
 from scmc_torch.calibration.held_out import HeldOut
@@ -174,8 +175,10 @@ class Registry:
             catalogue = self.plannings[False].catalogue.negated()
         else:
             trained = pooled.record.trained(self.pattern)
-            device = pooled.decisions.device
-            catalogue = Catalogue(self.forecaster.model, pooled.design.test, trained, device)
+            spread, mean = map(float, torch.std_mean(pooled.values, correction=0))
+            dtype = torch.float64 if needs_double(mean, spread) else torch.float32
+            model, device = self.forecaster.model, pooled.decisions.device
+            catalogue = Catalogue(model, pooled.design.test, trained, device, dtype)
         return Planning(pooled, catalogue, self.pattern, self.axes[1, None].low)
 
     def _screen(self, key: tuple[str, int, Goal, bool]) -> Screen:
@@ -208,7 +211,17 @@ class Registry:
     def _axis(self, key: tuple[int, str | None]) -> Axis:
         size, strategy = key
         low, high = self.about.scale or (-math.inf, math.inf)
-        return Axis(low, high, self.about.grid, size if strategy == "average" else 1)
+        pieces = size if strategy == "average" else 1
+        return Axis(low, high, self.about.grid, pieces, self._typical_size)
+
+    @cached_property
+    def _typical_size(self) -> float:
+        return typical_size(self.held_out.values)
+
+    @cached_property
+    def unit_of_odds(self) -> float:
+        """1; or the ratings' deviation, for a rule whose raw log odds are in the ratings' units."""
+        return 1.0 if self.has_distribution else float(self.held_out.values.std(correction=0)) or 1
 
     @cached_property
     def _leans(self) -> Leans | None:
@@ -317,4 +330,5 @@ class Registry:
                     )
         if pooled is not None:
             pooled.singles_rate()
-        return dict(made)
+        with BOOKKEEPING:
+            return dict(made)

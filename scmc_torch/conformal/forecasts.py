@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
+from scmc_torch._internal.caching import BOOKKEEPING
 from scmc_torch.completer import CHUNK, Model, model_tensors, predict_entries
 from scmc_torch.errors import ModelError, StaleModelError
 from scmc_torch.rules import Forecast, Rule
@@ -139,8 +140,7 @@ class Forecaster(BufferModule):
                 self.check_unchanged(asked=asked)
             outputs = self.forward(rows, cols)
         else:
-            self.watch.probes += 1
-            turn = (self.rows.shape[0] - self.watch.probes) % self.probe_rows.shape[0]
+            turn = (self.rows.shape[0] - self.watch.next_probe()) % self.probe_rows.shape[0]
             expected = self.probe_outputs[turn]
             # Member by member, which is how the rules read them.
             all_rows = torch.cat([rows.T.reshape(-1), self.probe_rows[turn]])
@@ -164,16 +164,15 @@ class Forecaster(BufferModule):
         n_groups = len(self.rows)
         stride = -(-n_groups // max(_PROBE // self.rows.shape[1], asked // 8, 1))
         stride = stride if versions == self.watch.verified and not thorough else 1
-        self.watch.probes += 1  # so that all the groups get a turn
-        part = slice((n_groups - self.watch.probes) % stride, None, stride)
+        part = slice((n_groups - self.watch.next_probe()) % stride, None, stride)
         self._compare(self.forward(self.rows[part], self.cols[part]), self.outputs[part])
         if stride == 1:
-            self.watch.verified = versions
+            self.watch.note(versions)
 
     def _compare(self, found: Tensor, expected: Tensor) -> None:
         change = found.sub(expected).abs_().div_(self.tolerance)
         if not float(change.max()) <= 1:
-            self.watch.verified = None  # so that the next probe cannot miss what this one found
+            self.watch.note(None)  # so that the next probe cannot miss what this one found
             moved = float(change.mul_(self.tolerance).max())
             raise StaleModelError(
                 f"the model has changed since it was calibrated, or is not repeatable (an output "
@@ -187,3 +186,13 @@ class _Watch:
     def __init__(self, verified: list[int] | None) -> None:
         self.verified = verified
         self.probes = 0
+
+    def next_probe(self) -> int:
+        """A new number for each probe, so that all the groups get a turn."""
+        with BOOKKEEPING:
+            self.probes += 1
+            return self.probes
+
+    def note(self, verified: list[int] | None) -> None:
+        with BOOKKEEPING:
+            self.verified = verified

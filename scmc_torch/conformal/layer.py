@@ -8,11 +8,16 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
-from scmc_torch._internal.caching import Cache
-from scmc_torch._internal.checks import check_alpha, check_choice, check_count, check_range
+from scmc_torch._internal.caching import BOOKKEEPING, Cache
+from scmc_torch._internal.checks import (
+    check_alpha,
+    check_choice,
+    check_count,
+    check_range,
+    check_rating,
+)
 from scmc_torch._internal.devices import block_size, has_float64
 from scmc_torch.calibration.bounds import Question, at_thresholds, bound, chances, from_singles
-from scmc_torch.calibration.chance import check_rating
 from scmc_torch.calibration.held_out import Decisions, HeldOut, Pooled
 from scmc_torch.calibration.registry import QueryKind, Registry
 from scmc_torch.calibration.scored_groups import Calibration, Scorer
@@ -27,6 +32,7 @@ from scmc_torch.conformal.search import QuantileSearch
 from scmc_torch.data.groups import Groups, check_size, has_repeats, repeats
 from scmc_torch.data.pattern import Pattern
 from scmc_torch.errors import InputError, ModelError, warn
+from scmc_torch.limits import MAX_DRAWS
 from scmc_torch.rules import STRATEGIES, Forecast, Rule
 from scmc_torch.rules.aggregate import Aggregate, aggregate
 
@@ -273,7 +279,7 @@ class ConformalLayer(BufferModule):
         size = self.group_size if size is None else check_count(size, "size")
         self.check_size(size)
         drawn_size = self.group_size if self.set_aside is None else size
-        groups = self.sampler.draw(check_count(count, "count"), drawn_size, seed)
+        groups = self.sampler.draw(check_count(count, "count", most=MAX_DRAWS), drawn_size, seed)
         return Groups(groups.rows[:, :size].contiguous(), groups.cols)
 
     def askable(self, rows: Tensor, cols: Tensor) -> Tensor:
@@ -395,7 +401,8 @@ class ConformalLayer(BufferModule):
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = super().__getstate__()
         state.pop("registry", None)  # a copy makes its own
-        return state
+        with BOOKKEEPING:  # a query in another thread may add a decision
+            return state | {"prepared": dict(self.prepared), "shared": dict(self.shared)}
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from scmc_torch._internal import display
 from scmc_torch._internal.checks import as_tensor
+from scmc_torch._internal.precision import rounding
 from scmc_torch.conformal.guarantee import Guarantee
 from scmc_torch.data.groups import Groups
 from scmc_torch.data.ids import Ids
@@ -101,7 +102,7 @@ class Region:
         if self.test is not None:
             return self.test(values)
         # A value whose score ties with the threshold is inside, however the bounds were rounded.
-        slack = self.slack + 1e-14 * (self.center.abs() + values.abs()).nan_to_num(posinf=0)
+        slack = self.slack + rounding(values, self.center).nan_to_num(posinf=0)
         inside = ((values >= self.lower - slack) & (values <= self.upper + slack)) | absent
         return ((inside if inside.ndim == 1 else inside.all(1)) | self.unbounded) & self.answered
 
@@ -197,7 +198,7 @@ class Region:
     def __repr__(self) -> str:
         frame = self._frame(slice(_SHOWN))
         text = frame.select_dtypes(exclude=["number", "bool"]).map(display.terminal_text)
-        table = frame.assign(**text).to_string(index=False, float_format="{:.3f}".format)
+        table = frame.assign(**text).to_string(index=False, formatters=display.float_formats(frame))
         return f"{self._heading()}\n{table}\n{self.guarantee}"
 
     def _repr_html_(self) -> str:

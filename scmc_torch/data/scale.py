@@ -45,7 +45,7 @@ def check_scale(scale: Any, values: Tensor) -> ScaleSetting:
         return "auto"
     try:
         low, high = map(float, [] if isinstance(scale, str) else scale)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         low = high = math.nan
     if not low < high:
         raise InputError(

@@ -215,7 +215,7 @@ def check_coverage(
     check_ratings(new_ratings)
     alpha = check_alpha(alpha)
     strategy = check_choice(strategy, STRATEGIES, "strategy")
-    top = None if top is None else check_count(top, "top")
+    top = None if top is None else min(check_count(top, "top"), layer.pattern.n_cols)
     matched, n_unknown = new_ratings.aligned_to(layer.about.row_ids, layer.about.col_ids)
     rows, cols = matched.rows, matched.cols
     rated = layer.pattern.contains(rows.to(layer.device), cols.to(layer.device)).cpu()

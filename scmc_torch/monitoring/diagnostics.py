@@ -6,12 +6,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from scmc_torch._internal.checks import check_alpha
+from scmc_torch._internal.checks import check_alpha, check_count
 from scmc_torch.calibration.registry import QueryKind
 from scmc_torch.calibration.scored_groups import Calibration
 from scmc_torch.checks.findings import Finding
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.groups import Groups
+from scmc_torch.limits import MAX_DRAWS
 
 __all__ = ["Diagnostics", "diagnose"]
 
@@ -111,6 +112,7 @@ def _evenness(calibration: Calibration, groups: Groups) -> Tensor:
 def diagnose(layer: ConformalLayer, alpha: float = 0.1, n_queries: int = 1000) -> Diagnostics:
     """Diagnostics from `n_queries` groups drawn by `w*`, the same ones every time."""
     alpha = check_alpha(alpha)
+    n_queries = check_count(n_queries, "n_queries", most=MAX_DRAWS)
     groups = layer.draw_groups(n_queries, seed=0)
     unbounded = float(layer(groups, alpha, check=False).unbounded.double().mean())
     rare = layer.registry.rare[layer.group_size]

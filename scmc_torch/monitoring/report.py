@@ -113,7 +113,7 @@ class CoverageReport:
 
     def __repr__(self) -> str:
         def as_text(frame: pd.DataFrame) -> str:
-            return frame.to_string(index=False, float_format="{:.3f}".format, na_rep="")
+            return frame.to_string(index=False, formatters=display.float_formats(frame), na_rep="")
 
         lines = [self._counts(), *[as_text(self.to_frame())] * bool(self.checks), self.verdict]
         if self.picks:

@@ -1,13 +1,12 @@
 """How a group's picks and bounds move with the selection bias that is assumed."""
 
 import math
-import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from scmc_torch._internal.checks import quote
+from scmc_torch._internal.checks import as_real, quote
 from scmc_torch.calibration.recalibrate import recalibrate
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.groups import Groups
@@ -29,7 +28,7 @@ NOTE = (
 
 def _check_biases(biases: Any) -> list[float]:
     values = list(as_list(biases))
-    usable = (isinstance(bias, numbers.Real) and 0 < float(bias) < math.inf for bias in values)
+    usable = (0 < as_real(bias) < math.inf for bias in values)
     if not values or not all(usable):
         raise InputError(f"biases must be positive, finite numbers, got {quote(biases)}")
     return sorted(set(map(float, values)))

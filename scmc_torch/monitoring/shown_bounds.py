@@ -4,15 +4,15 @@ A lower bound at the bottom of the scale cannot miss from below. Many of those l
 while the bounds that people act on may fail, so the others are also counted alone.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-__all__ = ["ShownBounds"]
+from scmc_torch._internal.precision import rounding, typical_size
 
-_ROUNDING = 1e-9
-"""An average can miss by rounding a bound that it equals. This is far above float64's error."""
+__all__ = ["ShownBounds"]
 
 
 class ShownBounds(NamedTuple):
@@ -25,7 +25,8 @@ class ShownBounds(NamedTuple):
 
     @property
     def held(self) -> Tensor:
-        slack = _ROUNDING * (1 + self.truth.abs())
+        # An average can miss, by rounding, a bound that it equals.
+        slack = rounding(self.truth, typical_size(self.truth))
         return (self.truth >= self.lower - slack) & (self.truth <= self.upper + slack)
 
     def take(self, part: Tensor) -> "ShownBounds":
@@ -43,6 +44,8 @@ class ShownBounds(NamedTuple):
             (0.75, 0.5, 3.0)
         """
         bottom = -torch.inf if scale is None else scale[0]
+        if math.isfinite(bottom):
+            bottom += rounding(bottom, typical_size(self.truth))
         above = ~self.unbounded & (self.lower > bottom)
         held = self.held.double()
         return {

@@ -34,15 +34,22 @@ class Catalogue:
     Attributes:
         factors: `[n_rows, d]` and `[n_cols, d]`, if the model has `predict_factors`.
         trained: The entries of the training ratings, as `Record.trained` gives them.
+        dtype: That of the scores: float32, unless it would blur the ratings.
     """
 
     def __init__(
-        self, model: Model, test: Weights, trained: list[ByRow], device: torch.device
+        self,
+        model: Model,
+        test: Weights,
+        trained: list[ByRow],
+        device: torch.device,
+        dtype: torch.dtype,
     ) -> None:
         self.model = model
         self.test = test
         self.shape = test.shape
         self.device = device
+        self.dtype = dtype
         self.factors = self._factors()
         self.trained = [ByRow(*(field.to(device) for field in part)) for part in trained]
         self.sign = 1
@@ -64,7 +71,7 @@ class Catalogue:
             found = hook()
         if found is None:
             return None
-        left, right = (side.detach().to(self.device, torch.float32) for side in found)
+        left, right = (side.detach().to(self.device, self.dtype) for side in found)
         if left.ndim != 2 or (len(left), *right.shape) != (*self.shape, left.shape[1]):
             raise ModelError(
                 f"predict_factors must return [{self.shape[0]}, d] and [{self.shape[1]}, d], "
@@ -81,21 +88,22 @@ class Catalogue:
         """`[len(rows), len(cols)]` predictions by the model itself, once for each distinct row."""
         distinct, place = rows.unique(return_inverse=True)
         entries = distinct.repeat_interleave(len(cols)), cols.repeat(len(distinct))
-        predictions = predict_entries(self.model, *entries).float().mul_(self.sign)
+        predictions = predict_entries(self.model, *entries).to(self.dtype).mul_(self.sign)
         return gather(predictions.view(len(distinct), -1), place)
 
     def table(self, cols: Tensor) -> Tensor:
         """`[n_rows, len(cols)]` predictions. A column is predicted once, whoever asks."""
         table, done = self._known_columns.get("table", self._empty_table)
-        new = cols[~done[cols]]
-        if len(new):
-            table[new] = self.predict(torch.arange(self.shape[0], device=self.device), new).T
-            done[new] = True
+        with self._known_columns.lock:
+            new = cols[~done[cols]]
+            if len(new):
+                table[new] = self.predict(torch.arange(self.shape[0], device=self.device), new).T
+                done[new] = True
         return table[cols].T.contiguous()
 
     @torch.inference_mode(False)
     def _empty_table(self) -> tuple[Tensor, Tensor]:
-        table = torch.empty(self.shape[::-1], dtype=torch.float32, device=self.device)
+        table = torch.empty(self.shape[::-1], dtype=self.dtype, device=self.device)
         return table, torch.zeros(self.shape[1], dtype=torch.bool, device=self.device)
 
     def own_scores(self, members: Tensor, cols: Tensor, strategy: str) -> Tensor:
@@ -104,11 +112,11 @@ class Catalogue:
             left, right = self.factors
             return COMBINE[strategy]((gather(left, members) * gather(right, cols)).sum(2), 0)
         predictions = predict_entries(self.model, members.flatten(), cols.repeat(len(members)))
-        return COMBINE[strategy](predictions.float().mul_(self.sign).view(members.shape), 0)
+        return COMBINE[strategy](predictions.to(self.dtype).mul_(self.sign).view(members.shape), 0)
 
     def scores_of(self, center: Tensor, strategy: str) -> Tensor:
         """`[m]` first-cut scores from `[m, k]` predictions that were made elsewhere."""
-        return COMBINE[strategy](self.sign * center.T.float(), 0)
+        return COMBINE[strategy](self.sign * center.T.to(self.dtype), 0)
 
 
 class Shelf:

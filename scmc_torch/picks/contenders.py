@@ -11,6 +11,7 @@ from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect, gather
 from scmc_torch._internal.checks import check_count
+from scmc_torch._internal.precision import ROUNDING
 from scmc_torch.calibration.audiences import Audience
 from scmc_torch.calibration.held_out import Pooled
 from scmc_torch.picks.catalogue import Catalogue, Shelf
@@ -90,7 +91,8 @@ def _screened(screen: Shelf, cut: Cut, strategy: str, depth: int) -> Cut:
     for rows, cols in zip(cut.rows.split(step), cut.cols.split(step), strict=True):
         members = rows.T.contiguous()
         own = screen.catalogue.own_scores(members, cols, strategy)
-        clearly_better = screen.scores(members, strategy) > (own + 1e-4 * own.abs())[:, None]
+        margin = ROUNDING[own.dtype] * own.abs().max()
+        clearly_better = screen.scores(members, strategy) > (own + margin)[:, None]
         keep.append(clearly_better.sum(1) <= depth)
     return cut.take(torch.cat(keep))
 

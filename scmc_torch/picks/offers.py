@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from scmc_torch._internal.precision import rounding
 from scmc_torch.data.pattern import find_keys
 
 __all__ = ["Numbers", "Offers", "OwnLists", "Request", "best_first"]
@@ -128,7 +129,7 @@ class Offers(NamedTuple):
         if rating is None:
             return self
         numbers = dict(self.numbers)
-        reaches = numbers.pop("least") >= rating
+        reaches = numbers.pop("least") >= rating - rounding(rating, numbers["center"])
         return self._replace(numbers=numbers).take(reaches.nonzero()[:, 0])
 
     def first(self, count: Tensor | int) -> "Offers":

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from scmc_torch._internal.precision import ROUNDING
 from scmc_torch.calibration.audiences import Audience, Households
 from scmc_torch.calibration.held_out import Pooled
 from scmc_torch.calibration.scored_groups import Calibration
@@ -56,7 +57,7 @@ class Screen:
         )
         scores = self.scores(forecast)
         # The margin keeps scores that tie on one side of the floor, despite rounding.
-        margin = 1e-3 * float(scores.std()) + 1e-5 * float(scores.abs().max())
+        margin = 1e-3 * float(scores.std()) + ROUNDING[scores.dtype] * float(scores.abs().max())
         return float(scores[merit >= bar].quantile(0.01)) - margin
 
     def scores(self, forecast: Forecast, is_held_out: bool = False) -> Tensor:

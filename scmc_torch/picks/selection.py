@@ -72,8 +72,10 @@ class Selector:
         return axis.above(self.rating) if self.low_is_good else self.rating
 
     def _goal(self, size: int) -> Goal:
-        point = self.registry.axes[size, self.aggregate].cut_point(self._divider(size))
-        return Goal(self.registry.rule, self.aggregate, point, self.low_is_good)
+        registry = self.registry
+        point = registry.axes[size, self.aggregate].cut_point(self._divider(size))
+        unit = registry.unit_of_odds
+        return Goal(registry.rule, self.aggregate, point, self.low_is_good, unit=unit)
 
     def _screened(self, route: str, size: int, target: str) -> tuple[Screen, Calibration | None]:
         audience = "known" if route == "known" else "strangers"
@@ -176,7 +178,8 @@ class Selector:
         registry, size = self.registry, len(members)
         screen, calibration = self._screened(route, size, "every item")
         shelf = Shelf(screen.catalogue, registry.held_out.design.mass.nonzero()[:, 0])
-        screened_at = max(screen.floor, torch.finfo(torch.float32).min)  # a rated item scores −∞
+        # A rated item scores −∞, and must not pass.
+        screened_at = max(screen.floor, torch.finfo(screen.catalogue.dtype).min)
         step = shelf.batch(size)
         n_passed = n_open = n_unseen = 0
         for start in range(0, len(groups), step):

@@ -25,14 +25,14 @@ NO_GUARANTEE = (
     "The guarantee is for random groups and items. It does not cover items picked for being on "
     "top; evaluate measures their coverage."
 )
-_FILTERED = "Items whose bound misses {:g} were then left out."
+_FILTERED = "Items whose bound misses {:.12g} were then left out."
 _RATED = (
     "That is for the rows where `rated` is 0. Elsewhere that many members' own ratings are used, "
     "and the others are bounded as for a random item, with no guarantee for a pick."
 )
 _AT_THE_BOTTOM = (
-    "A lower bound of {:g} is the bottom of the scale and says nothing, so those rows are in order "
-    "of their chance of a good outcome."
+    "A lower bound of {:.12g} is the bottom of the scale and says nothing, so those rows are in "
+    "order of their chance of a good outcome."
 )
 _USE_FOLDS = "Fitting with folds=5 (--folds 5) lets every rating calibrate."
 _SEE_CHANCE = " To see it, give at_least (--at-least)."

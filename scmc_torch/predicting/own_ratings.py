@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scmc_torch.calibration.chance import check_rating
+from scmc_torch._internal.checks import check_rating
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.conformal.metadata import also_via
 from scmc_torch.conformal.region import Region

@@ -146,7 +146,7 @@ class Recommender(NamedTuple):
             unfiltered = self._replace(request=request._replace(everyone_at_least=None))
             if len(next(unfiltered._ranker(None).rank(members)).picks.cols):
                 return (
-                    f"no lower bound reaches {request.everyone_at_least:g} at alpha = "
+                    f"no lower bound reaches {request.everyone_at_least:.12g} at alpha = "
                     f"{request.alpha:g}; rank_by='chance' (--rank-by chance) gives the likeliest, "
                     "and select those that do at a given hit rate"
                 )

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scmc_torch._internal.checks import check_alpha, check_choice, check_count, quote
-from scmc_torch.calibration.chance import check_rating
+from scmc_torch._internal.checks import check_alpha, check_choice, check_count, check_rating, quote
 from scmc_torch.data.tables import as_frame, is_frame
 from scmc_torch.errors import InputError
 from scmc_torch.picks.offers import OwnLists, Request
@@ -64,7 +63,7 @@ def make_request(
     if everyone_at_least is not None:
         everyone_at_least = check_rating(everyone_at_least, "everyone_at_least")
     return Request(
-        check_count(top, "top"),
+        min(check_count(top, "top"), len(names.cols)),
         check_choice(strategy, STRATEGIES, "strategy"),
         check_alpha(alpha),
         bool(one_sided),

@@ -1,15 +1,13 @@
 """A list with a promised hit rate, from ids to a frame."""
 
 import math
-import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from scmc_torch._internal.checks import check_choice, check_count, quote
-from scmc_torch.calibration.chance import check_rating
+from scmc_torch._internal.checks import check_choice, check_count, check_hit_rate, check_rating
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.errors import InputError
 from scmc_torch.picks.selection import Selector
@@ -29,15 +27,6 @@ _OUTCOMES = {
 _SCOPE = "That is an average over lists like this one, and no promise for any one row or group."
 
 
-def _check_hit_rate(hit_rate: Any) -> float:
-    if not isinstance(hit_rate, numbers.Real) or not 0 < float(hit_rate) < 1:
-        raise InputError(
-            f"hit_rate must lie strictly between 0 and 1 (0.9 asks for nine hits in ten), "
-            f"got {quote(hit_rate)}"
-        )
-    return float(hit_rate)
-
-
 def _check_goal(layer: ConformalLayer, at_least: Any, at_most: Any) -> tuple[str, float]:
     """The name of the threshold that was given, and its value."""
     if (at_least is None) == (at_most is None):
@@ -53,7 +42,8 @@ def _check_goal(layer: ConformalLayer, at_least: Any, at_most: Any) -> tuple[str
         low, high = seen[0] if math.isinf(low) else low, seen[1] if math.isinf(high) else high
     if not low <= rating <= high:
         raise InputError(
-            f"{name} is {rating:g}, which is off the scale: ratings run from {low:g} to {high:g}"
+            f"{name} is {rating:.12g}, which is off the scale: ratings run from {low:.12g} to "
+            f"{high:.12g}"
         )
     return name, rating
 
@@ -106,7 +96,7 @@ def select(
     progress: bool,
 ) -> pd.DataFrame:
     """The frame of `GroupPredictor.select`."""
-    hit_rate = _check_hit_rate(hit_rate)
+    hit_rate = check_hit_rate(hit_rate)
     check_choice(strategy, STRATEGIES, "strategy")
     name, rating = _check_goal(layer, at_least, at_most)
     selector = Selector(layer.registry, strategy, rating, name == "at_most", hit_rate)
@@ -124,7 +114,7 @@ def select(
     terms = layer.about.terms(1 - hit_rate, routes)
     curve, reachable = selector.tally.curve()
     outcome = _OUTCOMES[strategy] if selector.largest > 1 else "the value is"
-    hit = f"{outcome} {name.replace('_', ' ')} {rating:g}"
+    hit = f"{outcome} {name.replace('_', ' ')} {rating:.12g}"
     sentences = [_gist(len(query), hit_rate, reachable, hit), *[_SCOPE] * bool(len(query))]
     if terms.status == "none" and len(query):
         sentences = []

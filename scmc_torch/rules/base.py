@@ -102,7 +102,7 @@ class Rule(BufferModule, ABC):
         if moments is not None:
             return NormalLaw.of_members(*moments, strategy)
         center = aggregate(forecast.center, strategy)
-        return NormalLaw(center, torch.ones_like(center))
+        return NormalLaw(center, torch.ones_like(center), is_plain=True)
 
     def ask(self, model: Model, rows: Tensor, cols: Tensor, center: Tensor) -> Tensor | None:
         """What goes into `Forecast.reach` for n entries with `[n]` predictions, if anything."""

@@ -22,6 +22,7 @@ class Goal(NamedTuple):
 
     Attributes:
         alike: If set, strangers' ratings are judged as if they had the errors of a real group.
+        unit: What the law's log odds are divided by, so that a merit has no unit.
     """
 
     rule: Rule
@@ -29,10 +30,11 @@ class Goal(NamedTuple):
     point: float
     low_is_good: bool = False
     alike: Alike | None = None
+    unit: float = 1.0
 
     def merit(self, law: Law) -> Tensor:
         """`[m]` raw log odds of meeting the goal."""
-        log_odds = law.log_odds_above(self.point)
+        log_odds = law.log_odds_above(self.point).div_(self.unit)
         return log_odds.neg_() if self.low_is_good else log_odds
 
     def score(self, forecast: Forecast, values: Tensor) -> Tensor:

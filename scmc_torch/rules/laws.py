@@ -233,10 +233,16 @@ class LatticeLaw(NamedTuple):
 
 
 class NormalLaw(NamedTuple):
-    """`[m]` means and deviations, for a rule that gives no distribution."""
+    """`[m]` means and deviations, for a rule that gives no distribution.
+
+    Attributes:
+        is_plain: Whether it gives no deviations either. They are then 1, so that a score is the
+            plain error in the ratings' units, and every quantile is taken to be the mean.
+    """
 
     mean: Tensor
     deviation: Tensor
+    is_plain: bool = False
 
     @classmethod
     def of_members(cls, means: Tensor, deviations: Tensor, strategy: str) -> "NormalLaw":
@@ -251,7 +257,7 @@ class NormalLaw(NamedTuple):
         return cls(mean, floored(deviation))
 
     def quantile(self, chance: float) -> Tensor:
-        return self.value(NormalDist().inv_cdf(chance))
+        return self.mean if self.is_plain else self.value(NormalDist().inv_cdf(chance))
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.mean, self.deviation
@@ -279,10 +285,10 @@ class NormalLaw(NamedTuple):
     def prospect(
         self, floor: float, center: Tensor | None = None, real: Tensor | None = None
     ) -> Tensor:
-        return self.mean - _NORMAL_CAUTION * self.deviation
+        return self.mean if self.is_plain else self.mean - _NORMAL_CAUTION * self.deviation
 
     def take(self, groups: Tensor | slice) -> "NormalLaw":
-        return NormalLaw(self.mean[groups], self.deviation[groups])
+        return NormalLaw(self.mean[groups], self.deviation[groups], self.is_plain)
 
 
 Law = LatticeLaw | NormalLaw
@@ -293,7 +299,8 @@ def interval(law: Law, threshold: Tensor, center: Tensor | None) -> tuple[Tensor
 
     The interval also holds the `center`. With none it is one-sided, and has no upper end.
     """
-    reach = threshold + TIE
+    has_units = isinstance(law, NormalLaw) and law.is_plain
+    reach = threshold + (TIE * threshold.abs() if has_units else TIE)
     if center is None:
         return law.value(reach.neg_()), torch.full_like(reach, torch.inf)
     lower, upper = law.value(torch.stack([-reach, reach])).unbind()

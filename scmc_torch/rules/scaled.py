@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import expect, gather
+from scmc_torch._internal.precision import rounding
 from scmc_torch.data.blocks import in_blocks
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError
@@ -103,7 +104,7 @@ class Scaled(Rule):
         if strategy != "average":  # an extreme needs one lattice for all the members
             extreme = torch.amin if strategy == "least_misery" else torch.amax
             low, high = extreme(low, 0, keepdim=True), extreme(high, 0, keepdim=True)
-        step = floored(((high - low).amax(0) / (_POINTS - 1)).maximum(1e-12 * low.abs().amax(0)))
+        step = floored(((high - low).amax(0) / (_POINTS - 1)).maximum(rounding(low, high).amax(0)))
 
         halfway = torch.arange(_POINTS - 1, device=step.device)[:, None, None] + 0.5
         errors = (low - center) + halfway * step
@@ -126,7 +127,7 @@ class OwnSpread(Scaled):
     def spreads(self, forecast: Forecast) -> tuple[Tensor, Tensor]:
         assert forecast.reach is not None
         # The floor follows the prediction, so that center ± t · spread can differ from center.
-        spread = floored(torch.maximum(forecast.reach, 1e-9 * forecast.center.abs()[..., None]))
+        spread = floored(torch.maximum(forecast.reach, rounding(forecast.center, 0)[..., None]))
         return spread[..., 0], spread[..., 1]
 
     @classmethod

@@ -14,6 +14,7 @@ from scmc_torch._internal.devices import on_cpu
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.errors import InputError
+from scmc_torch.limits import MAX_IDS
 from scmc_torch.weights.base import WeightEstimator
 from scmc_torch.weights.forms import ProductWeights
 
@@ -92,7 +93,7 @@ class Focus(WeightEstimator):
             item_features = ratings.item_features
             item_counts = ratings.item_counts
         items = _listed(self.items, item_ids)
-        items &= item_counts >= check_count(self.min_ratings, "min_ratings", least=0)
+        items &= item_counts >= check_count(self.min_ratings, "min_ratings", 0, MAX_IDS)
         if self.genre is not None:
             items &= _in_genre(item_features, self.genre)
         users = _listed(self.users, user_ids)

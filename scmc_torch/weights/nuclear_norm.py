@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from scmc_torch._internal.checks import check_count, quote
+from scmc_torch._internal.checks import as_real, check_count, quote
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.linear_algebra import shrink_singular_values
 from scmc_torch.data.ratings import Ratings
@@ -62,7 +62,7 @@ class NuclearNorm(WeightEstimator):
     @on_cpu()
     def fit(self, ratings: Ratings) -> DenseWeights:
         check_dense(ratings.shape, "the nuclear-norm estimator (try 'low_rank')", MAX_ENTRIES)
-        if not 0 < self.bound < math.inf:
+        if not 0 < as_real(self.bound) < math.inf:
             raise InputError(f"bound must be a positive number, got {quote(self.bound)}")
         observed = torch.zeros(ratings.shape, dtype=torch.float64)
         observed[ratings.rows, ratings.cols] = 1

@@ -6,13 +6,13 @@ a sample under w alone, which is known everywhere.
 """
 
 import math
-import numbers
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from scmc_torch._internal.checks import quote
+from scmc_torch._internal.checks import as_real, quote
 from scmc_torch.data.ratings import Ratings, check_varied
 from scmc_torch.errors import InputError
 from scmc_torch.weights.balancing import balance_columns
@@ -28,8 +28,7 @@ _KNOTS = 129
 
 
 def _positive(value: Any, what: str) -> float:
-    value = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:  # type: ignore[operator]
+    if isinstance(value, bool | np.bool_) or not 0 < as_real(value) < math.inf:
         raise InputError(f"{what} must be a positive, finite number, got {quote(value)}")
     return float(value)
 
@@ -57,6 +56,8 @@ class SelectionBias:
             chances = [1.0, _positive(bias, "selection_bias")]
         self.table = torch.tensor(chances, dtype=torch.float64).log()
         self.table -= self.table.min()
+        if max(chances) / min(chances) == math.inf:
+            raise InputError("selection_bias makes one rating infinitely likelier than another")
         self.ratio = math.exp(self.table.max())
 
     def __call__(self, values: Tensor) -> Tensor:

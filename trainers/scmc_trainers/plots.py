@@ -161,6 +161,15 @@ def _percent(chance: float) -> str:
     return ">99%" if 0.99 < chance < 1 else "<1%" if 0 < chance < 0.01 else f"{chance:.0%}"
 
 
+def _rounded_down(bounds: pd.Series) -> pd.Series:
+    """Lower bounds as text, with two decimals; or with three digits if they are all below 0.1."""
+    largest = bounds[np.isfinite(bounds)].abs().max()
+    is_small = 0 < largest < 0.1
+    last_digit = 10 ** np.floor(np.log10(largest) - 2) if is_small else 0.01
+    rounded = np.floor(bounds / last_digit + 1e-9) * last_digit
+    return rounded.map(("{:.3g}" if is_small else "{:.2f}").format).astype(object)
+
+
 def plot_ranking(ranking: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """What `recommend` returned: titles, bounds and chances, with the note on the guarantee.
 
@@ -177,11 +186,10 @@ def plot_ranking(ranking: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax = _intervals(ranking, names, _axes(ax, 8.5, 1.9 + 0.32 * len(ranking) + len(note) / 750))
     ax.set_title(f"Picks, best first, with {_level(ranking)}bounds", loc="left", pad=22)
     ax.set_xlabel(_quantity(ranking.attrs.get("strategy")))
-    rounded_down = np.floor(100 * ranking["lower"].astype(float) + 1e-9) / 100
-    bounds = rounded_down.map("{:.2f}".format).astype(object).mask(ranking["unbounded"], "none")
+    bounds = _rounded_down(ranking["lower"].astype(float)).mask(ranking["unbounded"], "none")
     _side_column(ax, "lower\nbound", bounds.tolist(), 24)
     if "chance" in ranking:
-        event = f"all ≥ {ranking.attrs['at_least']:g}" if "at_least" in ranking.attrs else ""
+        event = f"all ≥ {ranking.attrs['at_least']:.12g}" if "at_least" in ranking.attrs else ""
         _side_column(ax, f"chance\n{event}".strip(), [*map(_percent, ranking["chance"])], 68)
     _footnote(ax, note)
     return ax
@@ -238,7 +246,7 @@ def plot_reliability(results: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.set(
         xlim=(0, 1),
         ylim=(0, 1),
-        xlabel=f"stated chance that everyone gives {table['at_least'].iloc[0]:g} or more",
+        xlabel=f"stated chance that everyone gives {table['at_least'].iloc[0]:.12g} or more",
         ylabel="share that came true (dotted: target)",
     )
     ax.grid(alpha=0.3)
@@ -284,7 +292,7 @@ def plot_selection(result: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         _measured_curves(table, ax)
         goal = table.iloc[0].to_dict()
     side = "at_most" if "at_most" in goal else "at_least"
-    ax.set_title(f"A hit is {side.replace('_', ' ')} {goal[side]:g}", loc="left")
+    ax.set_title(f"A hit is {side.replace('_', ' ')} {goal[side]:.12g}", loc="left")
     ax.set(xlabel="hit rate asked", ylim=(0, max(1.04 * ax.get_ylim()[1], 1)))
     ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
     ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))

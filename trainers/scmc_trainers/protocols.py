@@ -1,6 +1,5 @@
 """The ways to learn the truth about test groups: hide some ratings, or be told."""
 
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,15 @@ import torch
 from torch import Tensor
 
 from scmc_torch import Groups, InputError, Ratings, as_weights
-from scmc_torch._internal import as_tensor, check_choice, check_group_size, generator, on_cpu, quote
+from scmc_torch._internal import (
+    as_tensor,
+    check_choice,
+    check_group_size,
+    check_share,
+    generator,
+    on_cpu,
+    quote,
+)
 from scmc_torch.completer import predict_entries
 from scmc_torch.data import entry_keys, find_keys, is_frame
 from scmc_torch.errors import warn
@@ -71,8 +78,7 @@ def _lookup(known: Ratings) -> Lookup:
 
 
 def _check_share(share: Any) -> None:
-    if not isinstance(share, numbers.Real) or not 0 < float(share) < 1:
-        raise InputError(f"the held-out share must lie between 0 and 1, got {quote(share)}")
+    check_share(share, "the held-out share", "0.2 holds out a fifth")
 
 
 def _hide(ratings: Ratings, share: float, groups: Any, seed: int | None) -> Tensor:

@@ -68,7 +68,10 @@ class ALS(FactorSolver):
     ) -> None:
         rank = check_size(rank, "rank", MAX_RANK)
         if regularization is not None:
-            regularization = check_number(regularization, "regularization", zero=True)
+            largest = torch.finfo(torch.float32).max
+            regularization = check_number(
+                regularization, "regularization", zero=True, below=largest
+            )
         super().__init__(n_users, n_items, min(rank, n_users, n_items) + 1)
         self.save_hyperparameters()
         self.regularization = regularization

@@ -57,5 +57,5 @@ class NNM(DenseSolver):
         self.work |= {"filled": filled, "dual": relaxed - filled}
         error = self.store(completed, problem)
         change = float((filled - before).square().mean())
-        self.converged = max(error, change) <= self.tolerance**2
+        self.converged = max(error, change) <= self.tolerance * self.tolerance
         return error

@@ -73,7 +73,7 @@ class SVT(DenseSolver):
             step /= 2
         self.work = {"dual": dual + step * gradient, "completed": completed, "step": step}
         error = self.store(completed, problem)
-        self.converged = error <= self.tolerance**2
+        self.converged = error <= self.tolerance * self.tolerance
         return error
 
     def absorb(self, ratings: Ratings) -> None:

@@ -1,8 +1,6 @@
 """Measured coverage and width, for SCMC and the baselines, and for picks and chances."""
 
 import itertools
-import math
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,14 +15,16 @@ from scmc_torch._internal import (
     check_choice,
     check_count,
     check_group_size,
+    check_hit_rate,
+    check_rating,
     derive_seed,
     on_cpu,
-    quote,
     resolve_seed,
 )
 from scmc_torch.baselines import BASELINES
 from scmc_torch.data import check_ratings
 from scmc_torch.errors import warn
+from scmc_torch.limits import MAX_DRAWS, MAX_REPEATS
 from scmc_torch.rules import STRATEGIES
 from scmc_torch.splits import KnownGroups
 from scmc_trainers.evaluation.picks import Ranking
@@ -48,23 +48,15 @@ def _several(value: Any, name: str) -> list[Any]:
     return values
 
 
-def _rating(value: Any, name: str) -> float:
-    if not isinstance(value, numbers.Real | np.bool_) or math.isnan(value):
-        raise InputError(f"{name} must be a rating, got {quote(value)}")
-    return float(value)
-
-
 def _selecting(
     ratings: Ratings, hit_rate: Any, at_least: float, at_most: Any, strategy: str
 ) -> Selecting | None:
     if hit_rate is None:
         return None
-    rates = _several(hit_rate, "hit_rate")
-    if not all(isinstance(rate, numbers.Real) and 0 < float(rate) < 1 for rate in rates):
-        raise InputError(f"hit_rate must lie strictly between 0 and 1, got {quote(hit_rate)}")
+    rates = [check_hit_rate(rate) for rate in _several(hit_rate, "hit_rate")]
     side, rating = "at_least", at_least
     if at_most is not None:
-        side, rating = "at_most", _rating(at_most, "at_most")
+        side, rating = "at_most", check_rating(at_most, "at_most")
     if not ratings.values.min() <= rating <= ratings.values.max():
         warn(f"{side} is {rating:g}, which is outside the ratings, so no selection is tested")
         return None
@@ -208,14 +200,14 @@ def evaluate(
     sizes = [check_group_size(size) for size in _several(group_size, "group_size")]
     alphas = [check_alpha(level) for level in _several(alpha, "alpha")]
     names = [check_choice(name, METHODS, "method") for name in _several(methods, "methods")]
-    repeats = check_count(repeats, "repeats")
+    repeats = check_count(repeats, "repeats", most=MAX_REPEATS)
     seed = resolve_seed(seed)
     strategy = check_choice(strategy, STRATEGIES, "strategy")
     rankings = []
     if top is not None:
         top = check_count(top, "top")
         rankings = [Ranking(top, strategy, level, bool(one_sided), snap) for level in alphas]
-    at_least = usual_rating(ratings) if at_least is None else _rating(at_least, "at_least")
+    at_least = usual_rating(ratings) if at_least is None else check_rating(at_least, "at_least")
 
     fit_groups = keywords.get("groups")
     test_groups = fit_groups if test_groups is None else test_groups
@@ -235,7 +227,7 @@ def evaluate(
         rankings=rankings,
         selecting=_selecting(ratings, hit_rate, at_least, at_most, strategy),
         at_least=at_least,
-        n_test=check_count(n_test, "n_test"),
+        n_test=check_count(n_test, "n_test", most=MAX_DRAWS),
         snap=snap,
         fit_size=fit_size,
         keywords=keywords,

@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from scmc_torch import GroupPredictor, Groups
+from scmc_torch._internal import rounding
 from scmc_torch.rules import aggregate_ratings
 from scmc_trainers.evaluation.truth_groups import count_independent
 
 __all__ = ["Selecting", "score_selections"]
-
-_ROUNDING = 1e-9
-"""An average can miss by rounding a rating that it equals. This is far above float64's error."""
 
 
 class Selecting(NamedTuple):
@@ -26,7 +24,8 @@ class Selecting(NamedTuple):
     def is_right(self, values: Tensor) -> Tensor:
         """`[m]` flags, from `[m, K]` true ratings."""
         sign = -1 if self.side == "at_most" else 1
-        slack = _ROUNDING * (1 + abs(self.rating))
+        # An average can miss, by rounding, a rating that it equals.
+        slack = rounding(self.rating, values.abs().amax(1))
         return aggregate_ratings(sign * values, self.strategy) >= sign * self.rating - slack
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from scmc_models.shared.base import Batch, Completer, check_number
-from scmc_torch._internal import as_tensor, checked_indices, needs_double, noise_edge
+from scmc_torch._internal import as_tensor, checked_indices, noise_edge
 from scmc_torch.completer import Rescaled, as_column, model_device, predict_entries
 from scmc_torch.data import Ratings, in_blocks, spaced
 from scmc_torch.errors import ModelError
@@ -16,6 +16,8 @@ __all__ = ["PlainTraining"]
 
 PROBE = 4096
 """A judgement: enough outputs to tell what units a module answers in."""
+_FAR = 30
+"""A judgement: outputs that lie so many of the ratings' deviations away know nothing of them."""
 
 
 def _choose_units(outputs: Tensor, values: Tensor, mean: float, std: float) -> tuple[float, float]:
@@ -24,7 +26,8 @@ def _choose_units(outputs: Tensor, values: Tensor, mean: float, std: float) -> t
     width = float(outputs.std(correction=0))
     if float(((outputs - values) / std).square().mean()) < 0.9:
         return 0.0, 1.0  # it has been trained before
-    if abs(centre - mean) >= abs(centre) or abs(centre) < width / 4:
+    is_far = abs(centre - mean) >= min(abs(centre), _FAR * std)
+    if is_far or abs(centre) < width / 4:
         return mean, std
     # It adds the mean itself, or squashes its output into the scale. Stretch it about the mean
     # only if steps of ordinary size would take too long to cover the ratings' spread.
@@ -103,12 +106,7 @@ class PlainTraining(Completer):
             units = _choose_units(outputs, values, self.shift, self.spread)
             if hasattr(self.rescaled, "levels"):
                 units = _units_of_levels(module.levels, ratings) or units
-            shift, spread = units
-            if needs_double(shift, spread) and not torch.backends.mps.is_available():
-                self.rescaled.shift = self.rescaled.shift.double()
-                self.rescaled.spread = self.rescaled.spread.double()
-            self.rescaled.shift.fill_(shift)
-            self.rescaled.spread.fill_(spread)
+            self.rescaled.set_units(*units)
 
     def forward(self, rows: Tensor, cols: Tensor) -> Tensor:
         return as_column(self.rescaled(rows, cols), len(rows))
