@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scmc_torch.data.masks import as_mask
 from scmc_torch.data.pattern import entry_keys, find_keys
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.data.scale import MAX_LEVELS, find_grid
@@ -179,10 +180,8 @@ class _Selection(Ratings):
             self, torch.long, partial(entry_keys, n_rows=self.shape[0]), "rows", "cols"
         )
 
-    def subset(self, keep: Tensor) -> Ratings:
-        if keep.dtype != torch.bool or keep.shape != (len(self),):
-            return super().subset(keep)  # which says what is wrong
-        chosen = self.source.subset(self.in_source(keep.cpu()))
+    def subset(self, keep: Any) -> Ratings:
+        chosen = self.source.subset(self.in_source(as_mask(keep, len(self), self._frame_index)))
         vars(chosen).update(without_entries(self))
         return chosen
 
@@ -190,4 +189,5 @@ class _Selection(Ratings):
 def without_entries(ratings: Ratings) -> dict[str, Any]:
     """The shape, ids, features and scale: what a subset has in common with its ratings."""
     own = {*_ENTRY, "times", "levels", "source", "bits", "_length", "_counts", "_keys"}
+    own.add("_frame_index")
     return {name: value for name, value in vars(ratings).items() if name not in own}

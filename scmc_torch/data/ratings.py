@@ -21,6 +21,7 @@ from scmc_torch.data.advice import advising, as_keyword
 from scmc_torch.data.columns import WITHOUT_RATINGS, ColumnName
 from scmc_torch.data.frames import dense_entries, rating_columns, with_ids_as_labels
 from scmc_torch.data.ids import Ids
+from scmc_torch.data.masks import as_mask
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.plausibility import doubt_codes
@@ -112,6 +113,7 @@ class Ratings:
     """
 
     times: Tensor | None = None
+    _frame_index: pd.Index | None = None
 
     def __init__(
         self,
@@ -171,6 +173,7 @@ class Ratings:
         """Take sorted rows, cols, values and perhaps times as the entries."""
         self.rows, self.cols, self.values, *times = map(torch.from_numpy, columns)
         self.times = times[0] if times else None
+        self._frame_index = None
 
     def _reindex(self, rows: Tensor, cols: Tensor) -> None:
         """Give the entries new `[n]` indices, and put them in order again."""
@@ -305,19 +308,26 @@ class Ratings:
         other._reindex(self.cols, self.rows)
         return other
 
-    def subset(self, keep: Tensor) -> "Ratings":
+    def subset(self, keep: Any) -> "Ratings":
         """The entries where a boolean mask is true, with the same shape, ids and features.
 
         An automatic scale is found again, so that it says nothing about the entries left out.
+
+        Args:
+            keep: A tensor, an array or a list in the order of `values`, which is also that of
+                `to_frame()`. A pandas series is matched to that frame's rows by its index. The
+                table that the ratings were read from has another order.
+
+        Examples:
+            >>> ratings = Ratings([0, 0, 1], [0, 1, 0], [5, 3, 4], (2, 2), times=[30, 10, 20])
+            >>> frame = ratings.to_frame().sort_values("time")
+            >>> ratings.subset(frame["time"] < 25).times.tolist()
+            [20.0, 10.0]
         """
-        if keep.dtype != torch.bool or keep.shape != self.rows.shape:
-            raise InputError(
-                f"keep must be a boolean mask of {len(self):,} entries, "
-                f"got {keep.dtype} of shape {tuple(keep.shape)}"
-            )
+        kept = as_mask(keep, len(self), self._frame_index).nonzero()[:, 0]
         other = copy.copy(self)
         vars(other).pop("levels", None)
-        kept = keep.nonzero()[:, 0].cpu()
+        other._frame_index = None
         other.rows, other.cols, other.values = self.rows[kept], self.cols[kept], self.values[kept]
         other.times = None if self.times is None else self.times[kept]
         return other
@@ -372,18 +382,21 @@ class Ratings:
         return other
 
     def to_frame(self) -> pd.DataFrame:
-        """Columns `user`, `item`, `rating` and, if there are times, `time`, in row order.
+        """Columns `user`, `item`, `rating` and, if there are times, `time`.
 
-        They keep their meaning under `.T`.
+        Row j holds `values[j]`, so the frame is sorted by item and then by user, and a mask of its
+        rows suits `subset`. Under `.T` the columns keep their meaning, and it is sorted by user.
         """
-        order = self.rows.argsort(stable=True)
-        columns = {
-            self.user_ids.role: self.user_ids.take(self.rows[order]),
-            self.item_ids.role: self.item_ids.take(self.cols[order]),
-            "rating": self.values[order].numpy(),
+        ids = {
+            self.user_ids.role: self.user_ids.take(self.rows),
+            self.item_ids.role: self.item_ids.take(self.cols),
         }
-        frame = pd.DataFrame(columns, columns=["user", "item", "rating"])
-        return frame if self.times is None else frame.assign(time=self.times[order].numpy())
+        columns = {"user": ids["user"], "item": ids["item"], "rating": self.values.numpy()}
+        if self.times is not None:
+            columns["time"] = self.times.numpy()
+        if self._frame_index is None:
+            self._frame_index = pd.RangeIndex(len(self))
+        return pd.DataFrame(columns, index=self._frame_index.view(), copy=True)
 
     def __len__(self) -> int:
         return len(self.values)
