@@ -511,6 +511,7 @@ def load(
     device: Device = "cpu",
     *,
     rule: Rule | None = None,
+    mapped: bool = False,
 ) -> GroupPredictor:
     """Open a saved predictor. Nothing in the file is run or imported.
 
@@ -520,9 +521,12 @@ def load(
             architecture, which is given the saved weights, or the very same callable.
         device: Where to put the model and the layer.
         rule: For a rule of your own: an instance of it, which is given the saved buffers.
+        mapped: Map a path into memory instead of reading it, so that processes share its tables.
+            Replace such a file only by `save(path)` or by renaming another. Writing into it, as
+            `cp` and `open(path, "wb")` do, crashes every process that has it mapped.
     """
     target = pick_device(device)
-    layer, titles = read_layer(path, model, rule)
+    layer, titles = read_layer(path, model, rule, mapped)
     predictor = GroupPredictor(layer.to(target))
     predictor.titles = titles
     return predictor

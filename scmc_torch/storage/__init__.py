@@ -5,6 +5,7 @@ from scmc_torch.storage.container import (
     PathOrFile,
     check_writable,
     file_label,
+    is_model_file,
     write_atomically,
 )
 from scmc_torch.storage.layers import read_layer, write_layer
@@ -18,6 +19,7 @@ __all__ = [
     "PredictionTable",
     "check_writable",
     "file_label",
+    "is_model_file",
     "read_layer",
     "write_atomically",
     "write_layer",

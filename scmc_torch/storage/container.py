@@ -22,6 +22,7 @@ __all__ = [
     "Tensors",
     "check_writable",
     "file_label",
+    "is_model_file",
     "read",
     "write",
     "write_atomically",
@@ -31,9 +32,8 @@ FORMAT_VERSION = 3
 _MANIFEST_KEY = "scmc_torch"
 _LENGTH_BYTES = 8
 """A safetensors file starts with the length of its JSON header, in this many bytes."""
-MAPPED_BYTES = 1 << 24
-"""A file of this size or more is mapped, so that processes share it. A judgement: a smaller one
-saves little, and its copy is safe even from a tool that overwrites the file in place."""
+_START = b'{"__metadata__":{"' + _MANIFEST_KEY.encode()
+"""What follows that length."""
 
 Tensors = dict[str, Tensor]
 PathOrFile = str | os.PathLike[str] | IO[bytes]
@@ -165,6 +165,12 @@ def _why_unreadable(start: bytes) -> str:
     return "it is not an scmc model file, or its start is damaged"
 
 
+def is_model_file(path: Path) -> bool:
+    """Whether a file begins as `write` begins one."""
+    with path.open("rb") as file:
+        return file.read(2 * len(_START))[_LENGTH_BYTES:].startswith(_START)
+
+
 def _manifest(metadata: dict[str, str] | None) -> dict[str, Any]:
     if metadata is None or _MANIFEST_KEY not in metadata:
         raise ModelFileError("it is a safetensors file, but not an scmc model")
@@ -183,21 +189,21 @@ def _manifest(metadata: dict[str, str] | None) -> dict[str, Any]:
     return dict(manifest)
 
 
-def _read_path(path: Path) -> tuple[dict[str, Any], Tensors]:
+def _read_path(path: Path, mapped: bool) -> tuple[dict[str, Any], Tensors]:
     if not path.is_file():
         raise ModelFileError("it is not a file" if path.exists() else "there is no such file")
     try:
         with safetensors.safe_open(path, framework="pt") as file:
-            manifest = _manifest(file.metadata())
-            names = file.keys()
-            tensors = {name: file.get_tensor(name) for name in names}  # views, copied on write
-        # Windows would not let `save` replace a file that is mapped.
-        if os.name == "posix" and path.stat().st_size >= MAPPED_BYTES:
-            return manifest, tensors
-        return manifest, {name: tensor.clone() for name, tensor in tensors.items()}
+            manifest = _manifest(file.metadata())  # so a foreign file is refused by its header
+            # Windows would not let `save` replace a file that is mapped.
+            if mapped and os.name == "posix":
+                names = file.keys()
+                return manifest, {name: file.get_tensor(name) for name in names}
     except safetensors.SafetensorError:
         with path.open("rb") as raw:
             raise ModelFileError(_why_unreadable(raw.read(_LENGTH_BYTES + 1))) from None
+    with path.open("rb", buffering=0) as raw:
+        return _read_open_file(raw)
 
 
 def _read_open_file(file: IO[bytes]) -> tuple[dict[str, Any], Tensors]:
@@ -219,15 +225,16 @@ def _read_open_file(file: IO[bytes]) -> tuple[dict[str, Any], Tensors]:
     return _manifest(header.get("__metadata__")), tensors
 
 
-def read(path: PathOrFile) -> tuple[dict[str, Any], Tensors]:
+def read(path: PathOrFile, mapped: bool = False) -> tuple[dict[str, Any], Tensors]:
     """The manifest and tensors of a whole, unaltered file.
 
     Every format up to `FORMAT_VERSION` is read as it was written, and `manifest["format_version"]`
     says which it is. An open binary file is read from where it stands to its end, and left open.
+    If a path is `mapped`, the tensors are views of the file, which are copied on write.
     """
     try:
         if isinstance(path, str | os.PathLike):
-            manifest, tensors = _read_path(Path(path).expanduser())
+            manifest, tensors = _read_path(Path(path).expanduser(), mapped)
         else:
             manifest, tensors = _read_open_file(path)
     except OSError as error:

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from scmc_torch._internal.checks import check_choice, check_count
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.display import terminal_text
+from scmc_torch._internal.precision import typical_size
 from scmc_torch.checks.findings import Finding
 from scmc_torch.completer import Model
 from scmc_torch.conformal.conformal_weights import ConformalWeights
@@ -98,6 +100,11 @@ def _unpack_metadata(manifest: dict[str, Any], tensors: Tensors) -> LayerMetadat
     )
 
 
+def _agree(scores: Tensor, saved: Tensor) -> bool:
+    """Whether a rule's scores, which may be in any unit, are those that were saved."""
+    return torch.allclose(scores, saved, atol=1e-8 * typical_size(saved.nan_to_num(0, 0, 0)))
+
+
 def _assemble(
     manifest: dict[str, Any], tensors: Tensors, given_model: Model | None, given_rule: Rule | None
 ) -> tuple[ConformalLayer, np.ndarray | None]:
@@ -128,7 +135,7 @@ def _assemble(
     calibration = tensors["values"], tensors["outputs"], tensors["seed"]
     layer = ConformalLayer(model, rule, weighting, pattern, *calibration, about, set_aside, record)
     layer.prepared.update(unpack_decisions(manifest, tensors, pattern))
-    if manifest["rule"]["kind"] == "custom" and not torch.allclose(layer.scores, tensors["scores"]):
+    if manifest["rule"]["kind"] == "custom" and not _agree(layer.scores, tensors["scores"]):
         raise ModelFileError("the rule given does not reproduce the saved scores")
     try:
         layer.forecaster.check_unchanged(thorough=given_model is not None)
@@ -143,11 +150,11 @@ def _assemble(
 
 @on_cpu()
 def read_layer(
-    path: PathOrFile, model: Model | None, rule: Rule | None
+    path: PathOrFile, model: Model | None, rule: Rule | None, mapped: bool = False
 ) -> tuple[ConformalLayer, np.ndarray | None]:
-    """The layer and the titles of a file. `model` and `rule` are as for `load`."""
+    """The layer and the titles of a file. The arguments are as for `load`."""
     try:
-        return _assemble(*container.read(path), model, rule)
+        return _assemble(*container.read(path, mapped), model, rule)
     except ModelFileError as error:
         raise ModelFileError(f"cannot open {file_label(path)}: {error}") from error.__cause__
     except Exception as error:  # a file with a right checksum can still hold anything

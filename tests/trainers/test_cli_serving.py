@@ -336,6 +336,8 @@ def test_evaluate_on_the_future(run, folder):
         ("select m --groups new.csv --at-least 3", "as --queries"),
         ("select m --queries new.csv --at-least 3 --limit 1", "--limit"),
         ("select m --groups groups.csv --at-least 3 -o groups.csv", "also an input"),
+        ("select m --users 1 --at-least 3 -o same.svg --plot same.svg", "the file of --output"),
+        ("select m --users 1 --at-least 3 -o same.svg --plot ./same.svg", "the file of --output"),
     ],
 )
 def test_a_mistake_gets_one_line(run, folder, capsys, line, cause):

@@ -104,19 +104,18 @@ def test_every_earlier_format_is_read_and_says_which_it_is(path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_a_large_file_is_mapped_and_outlives_a_new_save(tmp_path, monkeypatch):
+def test_a_file_is_mapped_only_on_request_and_then_outlives_a_new_save(tmp_path):
     path = tmp_path / "model.scmc"
 
     def is_mapped():
         return str(path) in Path("/proc/self/maps").read_text()
 
     container.write(path, {}, {"table": torch.arange(5.0)})
-    small = container.read(path)[1]["table"]
+    copied = container.read(path)[1]["table"]
     assert not is_mapped()
-    monkeypatch.setattr(container, "MAPPED_BYTES", 0)
-    large = container.read(path)[1]["table"]
+    mapped = container.read(path, mapped=True)[1]["table"]
     assert is_mapped()
-    container.read(path)[1]["table"].zero_()  # which reaches neither the file nor the others
-    assert torch.equal(container.read(path)[1]["table"], small)
+    container.read(path, mapped=True)[1]["table"].zero_()  # which reaches nothing else
+    assert torch.equal(container.read(path)[1]["table"], copied)
     container.write(path, {}, {"table": torch.ones(2)})
-    assert torch.equal(large, small)
+    assert torch.equal(mapped, copied)

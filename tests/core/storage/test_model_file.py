@@ -23,6 +23,7 @@ from scmc_torch import (
     balanced_split,
     calibrate,
     load,
+    pooled_split,
     simulate,
     worst_slab,
 )
@@ -270,3 +271,19 @@ def test_fuzzed_files_end_in_an_answer_or_in_our_own_error(predictor, saved):
         except ScmcError:
             continue
     assert 0 < opened < 300
+
+
+def test_a_large_model_can_be_saved_into_the_file_that_it_came_from(tmp_path):
+    """Were the file mapped, opening it for writing would take the model away, and kill Python."""
+    path, ratings = tmp_path / "large.scmc", simulate(100, 40, 1500, seed=0).ratings
+    split = pooled_split(ratings, 1, seed=0)
+    model = Means(split.train)
+    model.register_buffer("ballast", torch.ones(5_000_000))
+    predictor = GroupPredictor(calibrate(model, split))
+    predictor.save(path)
+    opened = load(path, copy.deepcopy(model))
+    with path.open("wb") as file:
+        opened.save(file)
+    for mapped in (False, True):
+        again = load(path, copy.deepcopy(model), mapped=mapped)
+        assert again.recommend([0]).equals(predictor.recommend([0]))

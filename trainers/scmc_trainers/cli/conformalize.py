@@ -8,7 +8,7 @@ from scmc_trainers.cli.file_flags import Reading
 from scmc_trainers.cli.fit_flags import Calibrating
 from scmc_trainers.cli.model_file import with_titles
 from scmc_trainers.cli.options import Alpha, GroupSize, Output, SamplingWeights, StoredTitles
-from scmc_trainers.cli.output import check_output, note
+from scmc_trainers.cli.output import check_outputs, note
 from scmc_trainers.cli.results import Reporting
 
 
@@ -58,7 +58,7 @@ def conformalize(
 
     check_alpha(alpha)
     others = titles, calibrating.groups, reading.user_features, reading.item_features
-    check_output(output, train, holdout, predictions, *others)
+    check_outputs({"--output": output}, train, holdout, predictions, *others)
     with reading.opened(train) as trained_on:
         table = reading.read_predictions("predictions", predictions, prediction_column)
         if out_of_fold:

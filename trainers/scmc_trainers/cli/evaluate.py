@@ -1,6 +1,5 @@
 """The `evaluate` command."""
 
-import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -18,7 +17,7 @@ from scmc_trainers.cli.options import (
     all_numbers,
     rating_option,
 )
-from scmc_trainers.cli.output import check_plot, emit, note, save_plot, show
+from scmc_trainers.cli.output import check_outputs, emit, note, save_plot, show
 from scmc_trainers.cli.results import emit_object
 
 if TYPE_CHECKING:
@@ -127,14 +126,6 @@ def _report(results: "pd.DataFrame", wanted: str, style: str) -> None:
     note(f"These figures were measured on {tested_on}, and promise nothing of other ratings.")
 
 
-def _check_plots(paths: dict[str, str | None], inputs: list[str | None]) -> None:
-    taken: dict[str, str] = {}
-    for flag, path in paths.items():
-        if path is not None and (first := taken.setdefault(os.path.realpath(path), flag)) != flag:
-            raise BadParameter(f"it names the file of {first}", param_hint=flag)
-        check_plot(path, *inputs, flag=flag)
-
-
 def evaluate(
     ratings: RatingsFile,
     testing: Testing,
@@ -184,7 +175,7 @@ def evaluate(
         raise BadParameter("none leaves no selections to show", param_hint="--hit-rate")
     paths = {"--plot": plot, "--reliability-plot": reliability_plot}
     inputs = [ratings, testing.truth, testing.test_on, testing.test_groups, *fitting.files(reading)]
-    _check_plots(paths | {"--selection-plot": selection_plot}, inputs)
+    check_outputs(paths | {"--selection-plot": selection_plot}, *inputs)
     from scmc_trainers.evaluation import evaluate
 
     with reading.opened(ratings) as read:

@@ -11,7 +11,7 @@ from scmc_trainers.cli.options import (
     SamplingWeights,
     StoredTitles,
 )
-from scmc_trainers.cli.output import check_output, note
+from scmc_trainers.cli.output import check_outputs, note
 from scmc_trainers.cli.results import Reporting
 
 
@@ -33,7 +33,7 @@ def fit(
     from scmc_torch._internal import check_alpha
 
     check_alpha(alpha)
-    check_output(output, ratings, titles, *fitting.files(reading))
+    check_outputs({"--output": output}, ratings, titles, *fitting.files(reading))
     with reading.opened(ratings) as read:
         arguments = fitting.arguments(read, reading)
         item_titles = reading.read_titles(titles, read.item_ids)

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from scmc_trainers.cli.file_flags import Reading
 from scmc_trainers.cli.model_file import open_model
 from scmc_trainers.cli.options import Alpha, Device, Format, ModelFile, OneSided, Strategy
-from scmc_trainers.cli.output import check_output, emit, note, show
+from scmc_trainers.cli.output import check_outputs, emit, note, show
 from scmc_trainers.cli.results import Reporting, emit_object
 
 if TYPE_CHECKING:
@@ -107,7 +107,8 @@ def update(
     check_alpha(alpha)
     target = model if output is None else output
     old = load(model, device=device)
-    check_output(target, new_ratings, titles, reading.user_features, reading.item_features)
+    features = reading.user_features, reading.item_features
+    check_outputs({"--output": target}, new_ratings, titles, *features)
     with reading.opened(new_ratings) as ratings:
         items = old.item_ids.extended(ratings.item_ids)
         new = old.update(ratings, titles=reading.read_titles(titles, items), favourites=favourites)

@@ -20,7 +20,7 @@ from scmc_trainers.cli.options import (
     SelectionBias,
     Snap,
 )
-from scmc_trainers.cli.output import check_plot, note, save_plot
+from scmc_trainers.cli.output import check_outputs, note, save_plot
 from scmc_trainers.cli.results import Reporting
 
 if TYPE_CHECKING:
@@ -115,7 +115,7 @@ def predict(
         )
     if chance_of != "least_misery" and at_least is None:
         raise BadParameter("it needs --at-least", param_hint="--chance-of")
-    check_plot(plot, model, groups, opening.titles)
+    check_outputs({"--plot": plot}, model, groups, opening.titles)
     predictor = opening.open(model, selection_bias)
     if groups is None:
         lists = [members.ids(predictor)]
@@ -140,7 +140,7 @@ def predict(
     if at_least is not None:
         chances = predictor.chance(lists, targets, at_least, strategy=chance_of, **asked)
         frame["chance"] = chances.cpu().numpy()[frame["group"]]
-        event = f"{_WHOSE_CHANCE[chance_of]} {at_least:g} or more"
+        event = f"{_WHOSE_CHANCE[chance_of]} {at_least:.12g} or more"
         words += f" The chance that {event} is measured, not guaranteed."
     if reporting.format != "table":  # a script finds every other column where it always was
         frame = frame[sorted(frame, key=lambda name: name.startswith("title"))]

@@ -21,7 +21,7 @@ from scmc_trainers.cli.options import (
     all_numbers,
     rating_option,
 )
-from scmc_trainers.cli.output import check_plot, note, save_plot
+from scmc_trainers.cli.output import check_outputs, note, save_plot
 from scmc_trainers.cli.results import Reporting
 
 if TYPE_CHECKING:
@@ -136,7 +136,8 @@ def recommend(
     if mark_bad and not is_batch:
         raise BadParameter("it is for all the groups of --groups FILE", param_hint="--mark-bad")
     own.check(ranking, is_batch)
-    check_plot(plot, model, groups, opening.titles)
+    inputs = model, groups, opening.titles, own.own_candidates, own.own_exclude
+    check_outputs({"--plot": plot}, *inputs)
     predictor = opening.open(model, selection_bias)
     keywords = ranking.keywords(predictor)
     keywords.update(top=top, include_rated=include_rated)
@@ -192,7 +193,7 @@ def sensitivity(
     For example: scmc sensitivity club.scmc --users ann,ben --biases 1,3,10 --plot bias.png
     """
     assumed = all_numbers(biases or ["1,2,5,10"], float, "--biases")
-    check_plot(plot, model, opening.titles)
+    check_outputs({"--plot": plot}, model, opening.titles)
     predictor = opening.open(model)
     report = predictor.sensitivity(
         members.ids(predictor), assumed, top, **ranking.keywords(predictor)

@@ -10,7 +10,7 @@ from scmc_trainers.cli.file_flags import Dialect
 from scmc_trainers.cli.model_file import Opening
 from scmc_trainers.cli.names import Members, as_ids, for_named_groups, lists_of_ids
 from scmc_trainers.cli.options import ModelFile, Plot, SelectionBias, rating_option
-from scmc_trainers.cli.output import check_output, check_plot, note, save_plot
+from scmc_trainers.cli.output import check_outputs, note, save_plot
 from scmc_trainers.cli.results import Reporting, explain
 
 if TYPE_CHECKING:
@@ -99,10 +99,7 @@ def select(
         raise BadParameter("it is for --groups, which considers every item", param_hint="--limit")
     if output is not None and reporting.format == "json":
         raise BadParameter("it writes CSV; JSON goes to standard output", param_hint="--output")
-    inputs = model, groups, queries, opening.titles
-    check_plot(plot, *inputs)
-    if output is not None:
-        check_output(output, *inputs)
+    check_outputs({"--output": output, "--plot": plot}, model, groups, queries, opening.titles)
     predictor = opening.open(model, selection_bias)
     if groups is not None and _holds_queries(groups, opening, predictor.bundles, dialect):
         problem = f"{groups!r} has a column of {predictor.layer.about.col_ids.role}s"
