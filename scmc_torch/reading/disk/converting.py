@@ -10,6 +10,7 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,13 @@ from scmc_torch.data.sorting import by_column
 from scmc_torch.errors import InputError, ScmcWarning, warn
 from scmc_torch.reading.choices import Entries
 from scmc_torch.reading.disk.parts import read_parts
-from scmc_torch.reading.disk.stored import append_entries, finish, is_stored, open_stored
+from scmc_torch.reading.disk.stored import (
+    append_entries,
+    finish,
+    is_stored,
+    move_stored,
+    open_stored,
+)
 from scmc_torch.reading.entries import features_for
 from scmc_torch.reading.source import reason
 from scmc_torch.reading.table import Record
@@ -179,7 +186,7 @@ def convert_ratings(
 
     `read_ratings(destination)` then opens it, and so does every command that takes ratings. The
     result is what one file with all the rows would give. Only one part is in memory at a time.
-    The destination appears when it is complete, or not at all.
+    The destination can be opened when it is complete, or not at all.
 
     Args:
         source: A folder of Parquet or CSV parts, perhaps in `key=value` folders; or one file.
@@ -202,13 +209,21 @@ def convert_ratings(
         raise InputError(f"{name} exists already: delete it, or choose another name")
     features = _take_features(options)
     final = target.resolve()
-    unfinished = final.with_name(f"{final.name}.unfinished-{secrets.token_hex(4)}")
+    home = final if final.exists() else final.parent
+    unfinished = home / f"{final.name}.unfinished-{secrets.token_hex(4)}"
+    with ExitStack() as cleanup:
+        cleanup.callback(shutil.rmtree, unfinished, ignore_errors=True)
+        try:
+            unfinished.mkdir()
+            _convert(source, unfinished, options)
+        except OSError as error:
+            raise InputError(f"cannot write {name}: {reason(error)}") from error
+        cleanup.pop_all()  # from here on the folder holds a result, which may have taken hours
     try:
-        unfinished.mkdir()
-        _convert(source, unfinished, options)
-        unfinished.replace(final)
+        move_stored(unfinished, final)
     except OSError as error:
-        raise InputError(f"cannot write {name}: {reason(error)}") from error
-    finally:
-        shutil.rmtree(unfinished, ignore_errors=True)
+        raise InputError(
+            f"cannot write {name} ({reason(error)}), but the conversion is complete: "
+            f"read it from {terminal_text(unfinished)}, or rename that"
+        ) from error
     return _open(target, features)[0]

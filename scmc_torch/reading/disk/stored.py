@@ -10,6 +10,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ from scmc_torch.errors import InputError, ReadError
 from scmc_torch.reading.source import reason
 from scmc_torch.reading.table import Record
 
-__all__ = ["append_entries", "finish", "is_stored", "open_stored"]
+__all__ = ["append_entries", "finish", "is_stored", "move_stored", "open_stored"]
 
 _VERSION = 1
 _MANIFEST = "scmc-ratings.json"
@@ -87,6 +88,23 @@ def finish(folder: Path, ids: list[Ids], record: Record, **settings: Any) -> Non
     text = json.dumps(manifest, indent=1, default=lambda number: number.item())  # NumPy's numbers
     (folder / _MANIFEST).write_text(text)
     _flush([folder / _MANIFEST])
+
+
+def move_stored(folder: Path, target: Path) -> None:
+    """Give a finished folder its name or, if it lies inside `target`, move its files up there.
+
+    A folder that exists is never replaced. Windows refuses that, a mount point cannot be replaced
+    anywhere, and the new folder would lack the old one's permissions.
+    """
+    if folder.parent != target:
+        folder.rename(target)
+        return
+    with ExitStack() as undo:
+        for path in sorted(folder.iterdir(), key=lambda path: path.name == _MANIFEST):
+            undo.callback(path.rename(target / path.name).rename, path)
+        undo.pop_all()
+    with suppress(OSError):  # the result is in place, whoever still has the empty folder open
+        folder.rmdir()
 
 
 def _map_column(folder: Path, name: str, length: int) -> np.ndarray:

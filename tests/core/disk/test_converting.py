@@ -17,6 +17,7 @@ from scmc_torch.data.repeats import REPEAT_RULES
 from scmc_torch.reading.disk import convert_ratings, converting
 from scmc_trainers import fit
 from scmc_trainers.cli import main
+from tests.simulated_windows import strict_files
 
 
 @pytest.fixture(autouse=True)
@@ -145,6 +146,52 @@ def test_positions_read_parts_of_which_only_the_first_has_a_header():
     table().iloc[:100].to_csv("parts/first.csv", index=False)
     found = convert_ratings("parts", "stored", user=0, item=1, rating=2)
     assert_same(found, Ratings.from_frame(table()))
+
+
+@pytest.mark.parametrize("exists", [False, True], ids=["new", "empty"])
+def test_a_conversion_keeps_to_the_rules_of_windows(exists):
+    write_parts(table())
+    if exists:
+        Path("stored").mkdir()
+    with strict_files():
+        assert_same(convert_ratings("parts", "stored"), read_ratings("parts"))
+    assert sorted(os.listdir()) == ["parts", "stored"]
+    assert all(path.is_file() for path in Path("stored").iterdir())
+
+
+def test_an_empty_folder_is_filled_and_not_replaced(monkeypatch):
+    write_parts(table())
+    Path("stored").mkdir()
+    monkeypatch.chdir("stored")
+    assert len(convert_ratings("../parts", ".")) == len(read_ratings(".")) == 300
+
+
+def test_a_failure_leaves_an_empty_folder_as_it_was():
+    write_parts(table(), "csv")
+    Path("parts", "part-5.csv").write_text("AccessDenied")
+    Path("stored").mkdir()
+    with pytest.raises(ReadError):
+        convert_ratings("parts", "stored")
+    assert os.listdir("stored") == []
+
+
+@pytest.mark.parametrize("exists", [False, True], ids=["new", "empty"])
+def test_a_result_that_cannot_be_put_in_place_is_kept(exists, monkeypatch):
+    finish = converting.finish
+
+    def finish_and_obstruct(*arguments, **keywords):
+        finish(*arguments, **keywords)
+        Path("stored", "scmc-ratings.json").mkdir(parents=True)
+
+    write_parts(table())
+    if exists:
+        Path("stored").mkdir()
+    monkeypatch.setattr(converting, "finish", finish_and_obstruct)
+    with pytest.raises(InputError, match="conversion is complete") as refusal:
+        convert_ratings("parts", "stored")
+    [kept] = Path().rglob("stored.unfinished-*")
+    assert kept.name in str(refusal.value)
+    assert_same(read_ratings(kept), Ratings.from_frame(table()))
 
 
 def test_nothing_is_overwritten():
