@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from scmc_models.neural.gradients import gradients
 from scmc_models.shared.distribution import N_OUTPUTS, N_STATISTICS, LevelDistribution
 from scmc_models.shared.tables import Tables
 from scmc_torch._internal import generator
@@ -65,13 +66,12 @@ class DistributionHead(Tables):
         optimizer = torch.optim.LBFGS(weights, max_iter=ITERATIONS, line_search_fn="strong_wolfe")
 
         def objective() -> Tensor:
-            optimizer.zero_grad()
             # The first row of `outer` holds the intercepts, which are left nearly free.
             penalty = self.outer[1:].square().sum() + 0.1 * self.outer[0].square().sum()
             penalty = penalty + 0.3 * self.inner.square().sum()
             loss = self.distribution.surprise(self(rows, cols, scores), values)
             loss = loss + penalty * (PRIOR_PRECISION / 2 / len(rows))
-            loss.backward()
+            self.inner.grad, self.outer.grad = gradients(loss, weights)
             return loss
 
         optimizer.step(objective)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from scmc_models.factorization.inner import Factorizer, fold_into
 from scmc_models.neural.blend import Blend
 from scmc_models.neural.embeddings import Embeddings
+from scmc_models.neural.gradients import gradients
 from scmc_models.neural.held_out_distribution import MIN_EXAMPLES, DistributionHead
 from scmc_models.neural.pretraining import Start, start_from
 from scmc_models.shared.activity import Activity, fit_activity
@@ -233,13 +234,13 @@ class VariationalCompleter(ScheduledCompleter, Updatable):
     def read(self, ratings: Ratings) -> None:
         """Take the ratings, if the model predicts from them as well as from its weights."""
 
-    def _linearise(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+    def _linearise(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, list[Tensor]]:
         """`[n]` scores, and their `[n, size]` gradients in the user's and the item's vector."""
         with torch.no_grad():
             pair = [vectors.requires_grad_() for vectors in self.vectors(rows, cols)]
         with torch.enable_grad():
             scores = self.combine(*pair)
-            return scores.detach(), torch.autograd.grad(scores.sum(), pair)
+            return scores.detach(), gradients(scores.sum(), pair)
 
     @torch.no_grad()
     def _kalman_step(self, ratings: Ratings) -> None:
