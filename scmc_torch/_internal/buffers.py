@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import chain, islice
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -33,8 +33,8 @@ def gather(table: Tensor, index: Tensor) -> Tensor:
         return table[index]  # on CUDA, only this one's gradient is the same in every run
     if index.ndim == 1:
         return table.index_select(0, index)
-    # These two make one call in place of three.
-    if table.ndim == 1 and index.numel() < 2048 and index.dtype == torch.long:
+    # These two make one call in place of three. MPS has no `take`.
+    if table.ndim == 1 and table.is_cpu and index.numel() < 2048 and index.dtype == torch.long:
         return table.take(index)
     if table.ndim == 2:
         return torch.embedding(table, index)
@@ -59,14 +59,14 @@ class BufferModule(nn.Module):
 
     saved: ClassVar[tuple[str, ...]] = ()
 
-    if not TYPE_CHECKING:  # a type checker would take any misspelt name for an attribute
+    def _expose(self, name: str) -> None:
+        """Make a buffer or a part a plain attribute too.
 
-        def __getattr__(self, name: str) -> Any:
-            # A query reads about a hundred buffers and parts, and torch's own way to them is slow.
-            value = super().__getattr__(name)
-            if name not in self._parameters:
-                vars(self)[name] = value
-            return value
+        A query reads about a hundred of them, and torch's own way to them is slow.
+        """
+        for kind in ("_buffers", "_modules"):
+            if name in vars(self).get(kind, ()):  # a subclass may set a name before `__init__`
+                vars(self)[name] = vars(self)[kind][name]
 
     def __delattr__(self, name: str) -> None:
         if name in self._buffers or name in self._modules:
@@ -74,19 +74,21 @@ class BufferModule(nn.Module):
         super().__delattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        vars(self).pop(name, None)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            if name not in self._buffers:
+                vars(self).pop(name, None)  # torch would refuse a name that is taken
             self.register_buffer(name, value)
         else:
             super().__setattr__(name, value)
+            self._expose(name)
 
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
         super().register_buffer(name, tensor, persistent)
-        vars(self).pop(name, None)
+        self._expose(name)
 
     def add_module(self, name: str, module: nn.Module | None) -> None:
         super().add_module(name, module)
-        vars(self).pop(name, None)
+        self._expose(name)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # `.half()` is meant for the completer: weights in half precision would be wrong.
@@ -99,5 +101,5 @@ class BufferModule(nn.Module):
                 _tell_lightning_modules(child)
         super()._apply(move, recurse=False)
         for name in self._buffers:
-            vars(self).pop(name, None)
+            self._expose(name)
         return self

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, gather
+from scmc_torch._internal.caching import BOOKKEEPING
 from scmc_torch.calibration.known_cells import KnownEvidence
 from scmc_torch.calibration.scored_groups import Calibration, Filler
 from scmc_torch.calibration.set_aside import Record, SetAside
@@ -37,6 +38,7 @@ class Decisions:
     """What has been decided for a layer, by name. A model file keeps it.
 
     Each decision follows from the layer alone, so making it late gives what making it early would.
+    Only storing it takes a lock, because making it fills caches that have locks of their own.
     """
 
     def __init__(self, made: dict[str, Any], shared: dict[str, Any], device: torch.device) -> None:
@@ -54,14 +56,18 @@ class Decisions:
         """
         made = self.shared.get(name)
         if made is None or not holds(made):
-            made = self.shared[name] = make()
+            made = make()
+            with BOOKKEEPING:
+                self.shared[name] = made
             return made
         return copy.deepcopy(made).to(self.device)
 
     def get(self, name: str, decide: Callable[[], Decision]) -> Decision:
         if name not in self.made:
-            self.made[name] = decide()
-            return self.made[name]
+            decision = decide()
+            with BOOKKEEPING:
+                self.made.setdefault(name, decision)
+            return decision
         made = copy.deepcopy(self.made[name])
         return made and made.to(self.device)
 

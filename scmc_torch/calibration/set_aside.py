@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
+from scmc_torch._internal.caching import INDEXING
 from scmc_torch.calibration.known_cells import KnownEvidence
 from scmc_torch.data.blocks import BLOCK
 from scmc_torch.data.pattern import Pattern, key_entries
@@ -77,7 +78,8 @@ class ByRow(NamedTuple):
             rows, cols = key_entries(block, n_rows)
             torch.add(cols, rows, alpha=n_cols, out=block)
         keys.sort()
-        edges = torch.from_numpy(np.searchsorted(keys, np.arange(n_rows + 1) * n_cols))
+        starts = np.arange(n_rows + 1, dtype=np.int64) * n_cols
+        edges = torch.from_numpy(np.searchsorted(keys, starts))
         cols = torch.from_numpy(np.remainder(keys, n_cols, out=keys)).int()
         return cls(edges[1:], edges.diff(), cols)
 
@@ -105,21 +107,27 @@ class Record:
 
     def counted(self, pattern: Pattern) -> list[Tensor]:
         if self.counts is None:
-            keys, n_rows = pattern.keys.cpu(), pattern.n_rows
-            by_row = keys.new_zeros(n_rows)
-            for block in keys.split(max(BLOCK, n_rows)):
-                tops = block.numpy() // n_rows * n_rows  # NumPy divides several times faster
-                by_row += (block - torch.from_numpy(tops)).bincount(minlength=n_rows)
-            starts = torch.arange(pattern.n_cols + 1, device="cpu") * n_rows
-            self.counts = [by_row, torch.searchsorted(keys, starts).diff()]
+            with INDEXING:
+                self.counts = self.counts or _counts(pattern)
         return self.counts
 
     def trained(self, pattern: Keyed) -> list[ByRow]:
         """The entries that are not withheld, in parts that may overlap. Updates share the first."""
-        if self._trained is None:
-            keys = pattern.keys.cpu().numpy()[~self.withheld.numpy()]
-            self._trained = ByRow.of(keys, pattern.n_rows)
+        with INDEXING:
+            if self._trained is None:
+                keys = pattern.keys.cpu().numpy()[~self.withheld.numpy()]
+                self._trained = ByRow.of(keys, pattern.n_rows)
         return [self._trained]
+
+
+def _counts(pattern: Pattern) -> list[Tensor]:
+    keys, n_rows = pattern.keys.cpu(), pattern.n_rows
+    by_row = keys.new_zeros(n_rows)
+    for block in keys.split(max(BLOCK, n_rows)):
+        tops = block.numpy() // n_rows * n_rows  # NumPy divides several times faster
+        by_row += (block - torch.from_numpy(tops)).bincount(minlength=n_rows)
+    starts = torch.arange(pattern.n_cols + 1, device="cpu") * n_rows
+    return [by_row, torch.searchsorted(keys, starts).diff()]
 
 
 def narrowed(times: Tensor) -> Tensor:

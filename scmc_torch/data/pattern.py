@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect, gather
+from scmc_torch._internal.caching import INDEXING
 from scmc_torch.errors import InputError
 
 
@@ -53,11 +54,13 @@ class Pattern(BufferModule):
         words = self.n_rows * self.n_cols // 64 + 1
         if words > 2 * keys.shape[0]:
             return None
-        bits = keys.new_zeros(words)
-        for block in keys.split(1 << 20):  # whole, the terms would be thrice the keys
-            bits.scatter_add_(0, block >> 6, 1 << (block & 63))
-        self._bits = {keys.device: bits}
-        return bits
+        with INDEXING:
+            if keys.device not in self._bits:
+                bits = keys.new_zeros(words)
+                for block in keys.split(1 << 20):  # whole, the terms would be thrice the keys
+                    bits.scatter_add_(0, block >> 6, 1 << (block & 63))
+                self._bits = {keys.device: bits}
+            return self._bits[keys.device]
 
     def contains(self, rows: Tensor, cols: Tensor) -> Tensor:
         """Whether each entry is observed. `rows` and `cols` broadcast."""

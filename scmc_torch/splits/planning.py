@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
+from scmc_torch._internal.caching import Cache
+from scmc_torch.limits import MAX_GROUP_SIZE
 from scmc_torch.splits.column_rates import ceiling
 from scmc_torch.splits.cutting import Cutter
 from scmc_torch.splits.tuning import TUNING, Tuning
@@ -68,7 +70,7 @@ class Planner:
         self.pool = cutter.pool
         self.design = cutter.design
         self.tuning = tuning
-        self._cheapest: dict[int, Thinning] = {}
+        self._cheapest = Cache(size=MAX_GROUP_SIZE)
 
     @cached_property
     def _probed_rows(self) -> Tensor:
@@ -120,10 +122,12 @@ class Planner:
         Where the cap on q binds, weights are uneven, and a group's is a product of k of them. A
         lower rate evens them out but leaves fewer entries, so larger groups want lower rates.
         """
-        if size not in self._cheapest:
+
+        def find() -> Thinning:
             steps = torch.tensor(_RATE_STEPS, device=self.pool.expected.device)[:, None]
-            self._cheapest[size] = self.thinning(size, self.pool.log_group_rate - steps)
-        return self._cheapest[size]
+            return self.thinning(size, self.pool.log_group_rate - steps)
+
+        return self._cheapest.get(size, find)
 
     def at_most(self, size: int, entries: float) -> Thinning:
         """The cheapest thinning that leaves no more than about so many entries in any column."""

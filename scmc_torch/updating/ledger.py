@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from scmc_torch._internal.buffers import BufferModule
+from scmc_torch._internal.caching import BOOKKEEPING, INDEXING
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch.calibration.set_aside import ByRow, Keyed, Record, narrowed, widened
 from scmc_torch.data.blocks import BLOCK, without_entries
@@ -202,12 +203,16 @@ class Ledger(Record):
     @property
     def whole(self) -> _Sorted:
         """All the ratings in one order. The old ones are then let go."""
-        old, later = self._parts
-        if len(later.rows):
-            with torch.inference_mode(False), on_cpu():
-                old = _merged(old, later, self.shape)
-                self._parts = old, old.at(old.keys[:0])
-        return old
+        if len(self._parts[1].rows):
+            self._merge()
+        return self._parts[0]
+
+    def _merge(self) -> None:
+        with INDEXING, torch.inference_mode(False), on_cpu():
+            old, later = self._parts
+            if len(later.rows):  # unless another thread came first
+                merged = _merged(old, later, self.shape)
+                self._parts = merged, merged.at(merged.keys[:0])
 
     values = property(lambda self: self.whole.record.values)
     withheld = property(lambda self: self.whole.record.withheld)
@@ -231,8 +236,11 @@ class GrownPattern(Pattern):
         self.register_load_state_dict_pre_hook(GrownPattern._settle)
 
     def _settle(self, *from_a_hook: Any) -> None:
-        if "keys" not in self._buffers:
-            self._buffers["keys"] = self.ledger.whole.keys
+        with INDEXING:
+            if "keys" not in self._buffers:
+                # A new dictionary, since another thread may be copying the old one.
+                self._buffers = self._buffers | {"keys": self.ledger.whole.keys}
+                self._expose("keys")
 
     def __getattr__(self, name: str) -> Any:
         if name == "keys":
@@ -240,10 +248,12 @@ class GrownPattern(Pattern):
         return super().__getattr__(name)
 
     def contains(self, rows: Tensor, cols: Tensor) -> Tensor:
-        self._searches_left -= max(rows.numel(), cols.numel())
-        if "keys" in self._buffers or self._searches_left < 0:
-            return super().contains(rows, cols)
-        return self.ledger.contains(rows, cols)
+        if "keys" not in self._buffers:
+            with BOOKKEEPING:
+                self._searches_left -= max(rows.numel(), cols.numel())
+            if self._searches_left >= 0:
+                return self.ledger.contains(rows, cols)
+        return super().contains(rows, cols)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._settle()

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from scmc_torch._internal.caching import BOOKKEEPING
 from scmc_torch._internal.devices import on_cpu
 from scmc_torch._internal.indexing import checked_indices
 from scmc_torch._internal.randomness import keyed_uniform
@@ -92,7 +93,8 @@ def _updated(layer: ConformalLayer, merged: Merged, favourites: bool) -> Conform
     )
     only_newcomers = (merged.changed.rows >= sides[0].n_fitted).all() and not sides[1].fresh.any()
     if only_newcomers and not len(solved[1]) and _agree_on_fitted_rows(layer, updated):
-        layer.shared.update(layer.prepared | layer.shared)
+        with BOOKKEEPING:
+            layer.shared.update(layer.prepared | layer.shared)
         updated.shared = updated.registry.held_out.decisions.shared = layer.shared
     return updated
 

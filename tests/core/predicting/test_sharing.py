@@ -13,9 +13,10 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from scmc_torch import GroupPredictor, calibrate, pooled_split, simulate
+from scmc_torch import GroupPredictor, Ratings, calibrate, load, pooled_split, simulate
 from scmc_torch.data.ids import Ids
 from scmc_torch.predicting import recommender as recommending
+from scmc_trainers import fit
 from tests.cases import Means
 
 THREADS = 8
@@ -78,6 +79,60 @@ def test_threads_get_the_answers_of_one_from_cold_caches(split):
     together(work)
     assert shared.model.training
     assert shared.model.dropout.training
+
+
+@pytest.fixture(scope="module")
+def model_file(split):
+    file = io.BytesIO()
+    fit(split.ratings, group_size=3, seed=0, progress=False).save(file)
+    return file.getvalue()
+
+
+def updated(model_file):
+    new = Ratings.from_frame({"user": 400, "item": [4, 7, 9], "rating": [5, 1, 4]})
+    return load(io.BytesIO(model_file)).update(new)
+
+
+@pytest.mark.usefixtures("eager_switching")
+def test_threads_share_an_updated_predictor_while_it_is_copied_saved_and_updated(model_file):
+    newer = Ratings.from_frame({"user": 401, "item": [1, 2], "rating": [5, 1]})
+    tasks = [
+        lambda p: p.recommend([400, 3]),
+        lambda p: p.recommend([400], at_least=4, include_rated=True),
+        lambda p: p.select([[400, 3], [5]], at_least=3, hit_rate=0.6),
+        lambda p: p.predict([400, 3], 11, errors="mark").to_frame(),
+        lambda p: p.update(newer).recommend([400, 401]),
+        lambda p: copy.deepcopy(p).recommend([400, 3]),
+        lambda p: pd.DataFrame([p.save(io.BytesIO())]),
+    ]
+    alone, shared = updated(model_file), updated(model_file)
+    cases = [(task, task(alone)) for task in tasks]
+
+    def work(thread):
+        for _ in range(25):  # while the new ratings are still apart from the old ones
+            pd.testing.assert_frame_equal(shared.recommend([400, 3]), cases[0][1], check_exact=True)
+        for place in np.random.default_rng(thread).permutation(len(cases)):
+            task, expected = cases[place]
+            pd.testing.assert_frame_equal(task(shared), expected, check_exact=True)
+
+    together(work)
+
+
+def test_an_attribute_is_never_absent_while_it_is_set(model_file):
+    """Another thread could run between any two lines, so look at the attribute after each."""
+    pattern, seen = updated(model_file).layer.pattern, []
+
+    def look(frame, event, argument):
+        seen.append(hasattr(pattern, "_searches_left"))
+        return look
+
+    previous = sys.gettrace()
+    sys.settrace(look)
+    try:
+        pattern.contains(torch.tensor([400]), torch.tensor([4]))
+    finally:
+        sys.settrace(previous)
+    assert set(seen) == {True}
 
 
 @pytest.mark.usefixtures("eager_switching")
