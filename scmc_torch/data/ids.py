@@ -170,7 +170,7 @@ class Ids:
             return ids, ids.locate(found)[positions]
         is_int_index = isinstance(values, pd.Index) and values.dtype == np.int64
         if is_int_index and values.is_monotonic_increasing and values.is_unique:  # as files give
-            return cls(values, role), torch.from_numpy(np.arange(len(values)))
+            return cls(values, role), torch.arange(len(values), device="cpu")
         try:
             codes, distinct = factorize(values)
         except (TypeError, NotImplementedError) as error:

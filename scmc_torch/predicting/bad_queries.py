@@ -87,7 +87,7 @@ def _as_objects(values: Any) -> np.ndarray:
 def _find(ids: Ids, values: np.ndarray) -> Tensor:
     """As `Ids.find`, except that a blank is one more unknown id."""
     given = ~pd.isna(values)
-    positions = np.full(len(values), -1)
+    positions = np.full(len(values), -1, np.int64)
     positions[given] = ids.find(values[given]).numpy()
     return torch.from_numpy(positions)
 

@@ -60,7 +60,7 @@ class EncodedFeatures:
     def matrix(self) -> scipy.sparse.csr_array:
         n_rows, width = self.slots.shape
         stored = self.weights.numpy().ravel(), self.slots.numpy().ravel()
-        offsets = np.arange(n_rows + 1) * width
+        offsets = np.arange(n_rows + 1, dtype=np.int64) * width
         return scipy.sparse.csr_array((*stored, offsets), (n_rows, len(self.names)))
 
 
