@@ -5,6 +5,8 @@ do not mix with CPU tensors, do not turn into NumPy arrays, and every read by th
 An index out of range poisons it, and it notes the operations that CUDA does not repeat exactly.
 It has dense tensors only, and says nothing about a real accelerator's speed, rounding or kernels.
 
+Inside `as_mps()` it also refuses what a Mac's GPU refuses in the oldest torch that we support.
+
 Use the `second_device` fixture, or run the device-aware tests with `pytest --device sim`.
 """
 
@@ -18,6 +20,7 @@ import torch
 from lightning.pytorch.accelerators import AcceleratorRegistry, CPUAccelerator
 from torch.utils import backend_registration
 
+from scmc_torch._internal import devices
 from scmc_torch._internal.indexing import check_indices_of
 
 NAME = "sim"
@@ -30,7 +33,22 @@ _INDEXING = {"index", "index_put", "index_put_impl"}
 _WAITING = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output}
 # From the documentation of `torch.use_deterministic_algorithms`: these add floats in any order.
 _UNORDERED_SUMS = {"index_add", "scatter_add", "scatter_reduce", "index_reduce", "put", "bincount"}
+_NO_FLOAT64 = "the MPS framework doesn't support float64"
 _ASSERTION = "CUDA error: device-side assert triggered"
+# From `native_functions.yaml` of torch 2.6: these have no MPS kernel, or call one that has none.
+# Those for images, quantisation, sparse layouts and special polynomials are left out.
+_NOT_ON_MPS = """
+    _cdist_backward _embedding_bag _embedding_bag_forward_only _linalg_det _linalg_eigh
+    _linalg_eigvals _linalg_slogdet _linalg_solve_ex _linalg_svd _pdist_forward _sample_dirichlet
+    _standard_gamma _unique angle binomial cauchy cholesky cholesky_inverse cholesky_solve cummax
+    cummin embedding_renorm erfc frexp gcd geometric geqrf hardshrink heaviside igamma igammac
+    index_copy index_reduce kthvalue lcm linalg_cholesky_ex linalg_eig linalg_householder_product
+    linalg_lstsq linalg_lu linalg_lu_factor_ex linalg_lu_solve linalg_matrix_exp linalg_pinv
+    linalg_qr log_normal logcumsumexp logspace lu_unpack mode mvlgamma nanmedian nonzero_static
+    ormqr poisson put segment_reduce sinc special_entr special_erfcx special_log_ndtr special_ndtri
+    special_xlog1py special_zeta take unique_dim vdot
+""".split()  # noqa: SIM905
+_PRODUCTS = {"addmm", "baddbmm", "bmm", "mm"}
 
 
 @dataclass
@@ -70,6 +88,8 @@ class SimulatedTensor(torch.Tensor):
 
     @staticmethod
     def __new__(cls, host):
+        if host.dtype == torch.float64 and register()[0].is_mps:
+            raise TypeError(_NO_FLOAT64)
         is_inference = host.is_inference()
         is_in_mode = is_inference == torch.is_inference_mode_enabled()
         with nullcontext() if is_in_mode else torch.inference_mode(is_inference):
@@ -197,6 +217,24 @@ def _assert_in_range(operation, args):
         raise RuntimeError(_ASSERTION)
 
 
+def _check_for_mps(operation, args, kwargs):
+    """Refuse an operation that MPS has no kernel for, or none for these arguments."""
+    name = _facts(operation)[0]
+    if operation.overloadpacket.__name__.rstrip("_") in _NOT_ON_MPS:
+        raise NotImplementedError(f"{operation} is not currently implemented for the MPS device")
+    accumulates = name in _INDEXING and len(args) > 3 and args[3]
+    if accumulates and args[0].dtype not in (torch.float32, torch.int32):
+        raise RuntimeError(f"MPS cannot accumulate {args[0].dtype} in {operation}")
+    if name == "index_add" and args[0].dtype == torch.int64:
+        raise RuntimeError(f"MPS cannot accumulate {args[0].dtype} in {operation}")
+    if name in _PRODUCTS and not all(arg.numel() and arg.is_floating_point() for arg in args):
+        raise RuntimeError(f"MPS cannot multiply empty or integer matrices in {operation}")
+    # Even a copy to the CPU is cast on the device.
+    target = args[0].dtype if name == "copy" else kwargs.get("dtype")
+    if target == torch.float64:
+        raise TypeError(_NO_FLOAT64)
+
+
 def _run(operation, *args, **kwargs):
     """Run an operation on the hosts of its arguments, and put its results on the device."""
     name, is_composite, writes, _ = _facts(operation)
@@ -204,6 +242,8 @@ def _run(operation, *args, **kwargs):
         # Inference mode hands these over whole. `to` and `item` must be seen as their parts.
         return operation._op_dk(_COMPOSITE, *args, **kwargs)
     _check_not_mixed(operation, args, kwargs)
+    if register()[0].is_mps:
+        _check_for_mps(operation, args, kwargs)
     leaving = kwargs.get("device") is not None and kwargs["device"].type != NAME
     given = {}
 
@@ -240,6 +280,7 @@ class _Backend(backend_registration._DummyBackendModule if SUPPORTED else object
 
     plugged_in = False
     poisoned = False
+    is_mps = False
 
     def is_available(self):
         return self.plugged_in
@@ -297,3 +338,14 @@ def plugged_in():
         # The backward pass would otherwise run on a thread of the device's own.
         stack.enter_context(torch.autograd.set_multithreading_enabled(False))
         yield torch.device(NAME, 0)
+
+
+@contextmanager
+def as_mps():
+    """Inside the block, the device keeps the rules of MPS too, and the library takes it for one."""
+    with (
+        mock.patch.object(register()[0], "is_mps", True),
+        mock.patch.object(devices, "_WITHOUT_FLOAT64", (NAME,)),
+        mock.patch.object(torch.backends.mps, "is_available", return_value=True),
+    ):
+        yield

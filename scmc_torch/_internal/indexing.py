@@ -20,7 +20,8 @@ def add_at(table: Tensor, index: Tensor, terms: Tensor) -> Tensor:
     """`table[index[j]] += terms[j]` for each j, in place, with the same rounding in every run.
 
     `index_add_` adds in order on the CPU, but on CUDA in whatever order the threads arrive. An
-    accumulating `index_put_` is the other way round.
+    accumulating `index_put_` is the other way round. MPS in torch 2.6 has it only for float32 and
+    int32, so a model keeps its counts as int32.
 
     Examples:
         >>> add_at(torch.zeros(3), torch.tensor([2, 0, 2]), torch.tensor([1.0, 2.0, 3.0]))
@@ -28,6 +29,8 @@ def add_at(table: Tensor, index: Tensor, terms: Tensor) -> Tensor:
     """
     if table.is_cpu:
         return table.index_add_(0, index, terms)
+    if table.element_size() < 4 and table.is_floating_point():
+        return table.copy_(add_at(table.float(), index, terms.float()))
     return table.index_put_((index,), terms, accumulate=True)
 
 

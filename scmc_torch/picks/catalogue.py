@@ -71,7 +71,8 @@ class Catalogue:
             found = hook()
         if found is None:
             return None
-        left, right = (side.detach().to(self.device, self.dtype) for side in found)
+        # Moved before they are widened, since the model's device may have no float64.
+        left, right = (side.detach().to(self.device).to(self.dtype) for side in found)
         if left.ndim != 2 or (len(left), *right.shape) != (*self.shape, left.shape[1]):
             raise ModelError(
                 f"predict_factors must return [{self.shape[0]}, d] and [{self.shape[1]}, d], "

@@ -57,6 +57,13 @@ class _Pooling(nn.Module):
         return torch.cat([averages.flatten(1), total[..., 0].T.log() / 2], 1).to(tokens)
 
 
+def _read_components(layer: nn.Linear, components: Tensor) -> Tensor:
+    """The layer's output for `[n, f]` components, which may be fewer than it has room for."""
+    if not components.shape[1]:  # on MPS, a layer with no inputs would end the process
+        components = components.new_zeros(len(components), 1)
+    return linear(components, layer.weight[:, : components.shape[1]], layer.bias)
+
+
 class AttentionNetwork(nn.Module):
     """From a `Reading` and side information to a correction and a distribution.
 
@@ -93,10 +100,7 @@ class AttentionNetwork(nn.Module):
             pooling(tokens[:, side], presence[:, side], summary)
             for side, pooling in enumerate(self.poolings)
         ]
-        user, item = (
-            linear(own, layer.weight[:, : own.shape[1]], layer.bias)
-            for layer, own in zip((self.from_user, self.from_item), components, strict=True)
-        )
+        user, item = map(_read_components, (self.from_user, self.from_item), components)
         inputs = torch.cat([summary, *pooled, user, item, user * item], 1)
         hidden = drop_out(silu(self.first(inputs)), self.dropout, generator)
         hidden = hidden + drop_out(silu(self.second(hidden)), self.dropout, generator)

@@ -57,6 +57,7 @@ class _Encoder(nn.Module):
     """
 
     activity: Tensor
+    static_buffers = ("activity",)
 
     def __init__(self, n_items: int, size: int, hidden: int, depth: int, n_activity: int) -> None:
         super().__init__()
@@ -128,6 +129,7 @@ class Autoencoder(VariationalCompleter):
     """
 
     codes: Tensor
+    static_buffers = ("codes",)  # a cache, which each process renews from the same weights
 
     def __init__(
         self,
@@ -199,7 +201,7 @@ class Autoencoder(VariationalCompleter):
             rows, cols = hidden
             at, present = find_keys(keys, entry_keys(rows, cols, self.n_users))
             left_out = at[present]
-            counts = add_at(counts.clone(), cols, -present.to(counts))
+            counts = add_at(counts.to(torch.int32, copy=True), cols, -present.int())
         sums = _pool(columns, users, left_out).index_select(0, items)
         return self.encoder(sums, counts[items], items, prior)
 

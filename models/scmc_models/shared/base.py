@@ -9,8 +9,9 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.nn.parallel import DistributedDataParallel
 
-from scmc_torch._internal import check_count, needs_double, quote
+from scmc_torch._internal import check_count, has_float64, needs_double, quote
 from scmc_torch.completer import as_column
 from scmc_torch.data import Ratings, in_blocks
 from scmc_torch.errors import InputError, ModelError
@@ -133,7 +134,7 @@ class Completer(LightningModule):
 
     def to_units(self, scores: Tensor) -> Tensor:
         """`shift + spread * scores` in float32 or wider, clipped in evaluation mode."""
-        if needs_double(self.shift, self.spread) and scores.device.type != "mps":
+        if needs_double(self.shift, self.spread) and has_float64(scores.device):
             scores = scores.double()
         elif scores.element_size() < 4:
             scores = scores.float()
@@ -143,7 +144,7 @@ class Completer(LightningModule):
     def factors_in_units(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         """From factors whose product is a score, new ones whose product is the unclipped rating."""
         # The precision that `to_units` answers in.
-        wide = needs_double(self.shift, self.spread) and left.device.type != "mps"
+        wide = needs_double(self.shift, self.spread) and has_float64(left.device)
         dtype = torch.promote_types(left.dtype, torch.float64 if wide else torch.float32)
         left = pad(left.detach().to(dtype) * self.spread, (0, 1), value=self.shift)
         return left, pad(right.detach().to(dtype), (0, 1), value=1.0)
@@ -163,6 +164,17 @@ class Completer(LightningModule):
         ratings = getattr(getattr(self.trainer, "datamodule", None), "fitted_on", None)
         if stage == "fit" and not self.prepared and ratings is not None:
             self.prepare(ratings)
+
+    def on_fit_start(self) -> None:
+        # DDP sends every buffer at every step, and a part's `static_buffers` need that only once.
+        # It has just done so, which `_ddp_params_and_buffers_to_ignore` would have prevented.
+        if isinstance(wrapper := self.trainer.strategy.model, DistributedDataParallel):
+            wrapper.parameters_to_ignore.update(
+                f"{path}.{name}".removeprefix(".")
+                for path, part in wrapper.module.named_modules()
+                for name in getattr(part, "static_buffers", ())
+            )
+            wrapper._assign_modules_buffers()
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         loss = self.squared_error(batch)

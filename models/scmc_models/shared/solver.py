@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from scmc_models.shared.base import Batch, Completer
-from scmc_torch._internal import Processes, as_indices, check_range
+from scmc_torch._internal import Processes, as_indices, check_range, float64_device
 from scmc_torch.data import Ratings, spaced
 from scmc_torch.errors import ModelError
 
@@ -89,8 +89,7 @@ class Solver(Completer):
 
     def _run(self, ratings: Ratings, sweeps: int) -> float:
         error = 0.0
-        # MPS lacks float64 and some of the decompositions.
-        device = torch.device("cpu") if self.device.type == "mps" else self.device
+        device = float64_device(self.device)  # MPS also lacks some of the decompositions
         with torch.no_grad(), torch.autocast(device.type, enabled=False):
             if self.problem is None:
                 self.work = {
