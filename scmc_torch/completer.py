@@ -236,6 +236,7 @@ class Rescaled(nn.Module):
 
     shift: Tensor
     spread: Tensor
+    static_buffers = ("shift", "spread")
 
     def __init__(self, module: nn.Module, shift: float = 0.0, spread: float = 1.0) -> None:
         super().__init__()

@@ -1,6 +1,7 @@
 """A user's script for test_distributed.py: `ddp_job.py STRATEGY FOLDER`, on two CPU processes."""
 
 import os
+import runpy
 import signal
 import sys
 from pathlib import Path
@@ -15,11 +16,12 @@ from torchmetrics import MetricCollection
 
 from scmc_models.factorization import mf, variational
 from scmc_torch import InputError, Ratings
+from scmc_torch.adapters import FromFields
 from scmc_torch.completer import predict_entries
 from scmc_torch.data import blocks
 from scmc_torch.splits import choose_split
 from scmc_torch.weights import RowByColumn, as_weights
-from scmc_trainers import RegionMonitor, fit, train
+from scmc_trainers import RatingsDataModule, RegionMonitor, fit, train
 from scmc_trainers.evaluation.metrics import Coverage, Width
 from scmc_trainers.plumbing.distributed import on_first_process, shard_of
 from scmc_trainers.training import Training
@@ -90,6 +92,13 @@ class Holdings(pl.Callback):
         self.users = len(module.problem[0].features)
 
 
+class Broadcasts(pl.Callback):
+    """Notes the names of the buffers that DDP sent before the last step."""
+
+    def on_train_batch_end(self, trainer, module, outputs, batch, batch_idx):
+        self.names = list(trainer.strategy.model.named_module_buffers)
+
+
 class Death(pl.Callback):
     def on_train_epoch_start(self, trainer, module):
         if trainer.current_epoch == 1 and not trainer.is_global_zero:
@@ -143,7 +152,7 @@ def weighed_by_fit(trainer):
     return columns[0]
 
 
-def shared_ncf(folder):
+def shared_ncf(folder, callback):
     """What a process holds of a fit, and the same fit resumed after its second epoch."""
     share_of_sides, held = mf.share_of_sides, []
 
@@ -154,7 +163,7 @@ def shared_ncf(folder):
 
     saver = ModelCheckpoint(folder, "{epoch}", save_top_k=-1)
     with mock.patch.object(mf, "share_of_sides", noting), mock.patch.object(blocks, "BLOCK", 256):
-        whole = train(ratings(), "ncf", seed=0, trainer=trainer("ddp", 2, [saver]))
+        whole = train(ratings(), "ncf", seed=0, trainer=trainer("ddp", 2, [saver, callback]))
         settings = {"trainer": trainer("ddp", 2), "ckpt_path": folder / "epoch=1.ckpt"}
         again = train(ratings(), "ncf", seed=0, **settings)
     return {
@@ -174,13 +183,80 @@ def refuse():
     raise InputError("only the first process knows")
 
 
+def refusals(rank):
+    """What is said when the second process has other ratings, or settings that select others."""
+    same = ratings()
+    fewer = same.subset(torch.arange(len(same)) >= rank)
+    shifted = Ratings(same.rows, same.cols, same.values + rank, SHAPE)
+    moved = Ratings((same.rows + rank) % SHAPE[0], same.cols, same.values, SHAPE)
+    names = [f"user {row + rank}" for row in range(SHAPE[0])]
+    renamed = Ratings(same.rows, same.cols, same.values, SHAPE, user_ids=names)
+    model = mf.MatrixFactorization(*SHAPE)
+    calls = {
+        "number": lambda ddp: fit(fewer, group_size=2, trainer=ddp),
+        "values": lambda ddp: train(shifted, "ncf", trainer=ddp),
+        "ids": lambda ddp: fit(renamed, group_size=2, trainer=ddp),
+        "entries": lambda ddp: ddp.fit(model, RatingsDataModule(moved)),
+        "assigned": lambda ddp: fit(same, group_size=2, assigned=shifted, trainer=ddp),
+        "settings": lambda ddp: fit(
+            same, group_size=2 + rank, split="structured", seed=0, trainer=ddp
+        ),
+    }
+    said = {}
+    for name, call in calls.items():
+        ddp = trainer("ddp", 2)
+        try:
+            call(ddp)
+        except InputError as error:
+            said[name] = str(error), ddp.global_step
+    return said
+
+
+class TableReader(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.head = nn.Sequential(nn.BatchNorm1d(3), nn.Linear(3, 1))
+
+    def forward(self, fields):
+        return self.head(fields)
+
+
+def adapted(rank):
+    """A module whose table differs between the processes, as that table is in the last step."""
+    module = FromFields(TableReader(), item_fields=torch.full(SHAPE[1:], float(rank)))
+    sent, tables = Broadcasts(), []
+    module.module.register_forward_hook(
+        lambda part, inputs, _: tables.append(inputs[0][:, 2]) if part.training else None
+    )
+    train(ratings(), module, seed=0, trainer=trainer("ddp", 2, [sent], 1))
+    return sent.names, torch.cat(tables)
+
+
+def notebook(folder):
+    """Fits that fork, one after another, on a machine with an accelerator and many cores."""
+    device = runpy.run_path(str(Path(__file__).parents[1] / "simulated_device.py"))
+    if device["SUPPORTED"]:
+        device["register"]()
+    os.sched_getaffinity = lambda _: range(8)  # by which Lightning gives each worker four threads
+    torch.set_num_threads(max(2, torch.get_num_threads()))
+    Threaded().on_train_start(None, None)
+
+    def forking(max_epochs=1):
+        return trainer("ddp_notebook", 2, [Threaded()], max_epochs)
+
+    forking().fit(mf.MatrixFactorization(*SHAPE), RatingsDataModule(ratings(), seed=0))
+    new = Ratings.from_frame({"user": SHAPE[0], "item": range(8), "rating": 1.0})
+    settings = {"group_size": 2, "seed": 0, "options": {"validation_share": 0.2}}
+    folded = fit(ratings(), "ncf", folds=2, trainer=forking(), **settings)
+    updated = fit(ratings(), "autoencoder", trainer=forking(), **settings).update(new)
+    predictor = fit(ratings(), group_size=2, seed=0, trainer=forking(4))
+    heads = [one.model.head.filled for one in (folded, updated)]
+    torch.save((everywhere(predictor.model), heads), folder / "parent.pt")
+
+
 def main(strategy, folder):
     if strategy != "ddp":
-        torch.set_num_threads(2)
-        Threaded().on_train_start(None, None)
-        Training(ratings(), "als", trainer=trainer(strategy, 2, [Threaded()])).run_copy(ratings())
-        predictor = fit(ratings(), group_size=2, seed=0, trainer=trainer(strategy, 2))
-        torch.save(everywhere(predictor.model), folder / "parent.pt")
+        notebook(folder)
         return
 
     recorder = Recorder()
@@ -197,8 +273,10 @@ def main(strategy, folder):
     with shard_of(first).sharing():
         report["splits"] = splits()
     report["weighed"] = weighed_by_fit(trainer(strategy, 2, max_epochs=1))
+    sent = {name: Broadcasts() for name in ("mf", "als", "attention", "autoencoder", "ncf")}
     for name in ("mf", "als"):
-        report[name] = everywhere(train(ratings(), name, seed=0, trainer=trainer(strategy, 2)))
+        model = train(ratings(), name, seed=0, trainer=trainer(strategy, 2, [sent[name]]))
+        report[name] = everywhere(model)
     holdings = Holdings()
     for name, model, callbacks in (("mf", lambda: "mf", [holdings]), ("own", seeded_module, [])):
         whole = fit(ratings(), model(), group_size=2, seed=0, trainer=trainer("ddp", 2, callbacks))
@@ -221,9 +299,13 @@ def main(strategy, folder):
     report["metrics"] = {name: float(value) for name, value in metrics.compute().items()}
     report["summary"] = monitor.regions(model).summary(monitor.values)
     for name, options in (("attention", {"folds": 2}), ("autoencoder", {})):
-        model = train(ratings(), name, seed=0, trainer=trainer(strategy, 2), options=options)
+        watched = trainer(strategy, 2, [sent[name]])
+        model = train(ratings(), name, seed=0, trainer=watched, options=options)
         report[name] = everywhere(model)
-    report |= shared_ncf(folder / "ncf")
+    report |= shared_ncf(folder / "ncf", sent["ncf"])
+    report["sent"] = {name: callback.names for name, callback in sent.items()}
+    report["adapted"] = adapted(first.global_rank)
+    report["refusals"] = refusals(first.global_rank)
     folded = fit(ratings(), group_size=2, folds=2, seed=0, trainer=trainer(strategy, 2))
     report["out of fold"] = folded.layer.set_aside.out_of_fold
     try:

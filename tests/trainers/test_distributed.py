@@ -17,11 +17,14 @@ job = SimpleNamespace(**runpy.run_path(str(SCRIPT)))
 
 
 def launch(strategy, folder):
-    loopback = {"MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
+    """Run the job with the threads and the allocator that a user has, whatever the tests have."""
+    tuned = ("OMP_", "MKL_NUM", "MALLOC_")
+    usual = {name: value for name, value in os.environ.items() if not name.startswith(tuned)}
+    loopback = {"MASTER_ADDR": "127.0.0.1"}
     loopback["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     command = [sys.executable, SCRIPT, strategy, folder]
     return subprocess.run(
-        command, env=os.environ | loopback, cwd=folder, capture_output=True, text=True, timeout=300
+        command, env=usual | loopback, cwd=folder, capture_output=True, text=True, timeout=300
     )
 
 
@@ -152,6 +155,38 @@ def test_ncf_holds_half_of_the_ratings_and_learns_from_all(reports):
         torch.testing.assert_close(state["head.users"][:, 0], log_count(job.ratings().user_counts))
 
 
+@pytest.mark.parametrize("name", ["mf", "als", "attention", "autoencoder", "ncf"])
+def test_a_step_of_a_built_in_model_sends_no_table(name, reports):
+    assert [report["sent"][name] for report in reports] == [[], []]
+
+
+def test_an_adapters_table_is_sent_once_and_batch_norm_at_every_step(reports):
+    for report in reports:
+        names, table_as_read = report["adapted"]
+        own = {name.rpartition(".")[2] for name in names}
+        assert own == {"running_mean", "running_var", "num_batches_tracked"}
+        assert table_as_read.unique().tolist() == [0]  # the second process began with ones
+
+
+@pytest.mark.parametrize(
+    ("case", "words"),
+    [
+        ("number", "differ in their number"),
+        ("ids", "differ in their ids"),
+        ("entries", "differ in their entries"),
+        ("values", "differ in their values"),
+        ("assigned", "assigned ratings and process 1"),
+        ("settings", "training ratings and process 1"),
+    ],
+)
+def test_processes_with_different_ratings_are_refused_before_any_step(case, words, reports):
+    first, second = (report["refusals"][case] for report in reports)
+    message, n_steps = first
+    assert second == first
+    assert words in message
+    assert n_steps == 0
+
+
 def test_folds_give_the_forecasts_of_one_process(reports):
     alone = fit(job.ratings(), group_size=2, folds=2, seed=0, trainer=job.trainer())
     expected = alone.layer.set_aside.out_of_fold
@@ -160,11 +195,13 @@ def test_folds_give_the_forecasts_of_one_process(reports):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
-def test_workers_forked_from_several_threads_hand_back_a_model_that_can_absorb(tmp_path):
+def test_a_notebook_with_threads_and_an_accelerator_forks_for_fit_after_fit(tmp_path):
     done = launch("ddp_notebook", tmp_path)
     assert done.returncode == 0, done.stderr
     alone = job.everywhere(fit(job.ratings(), group_size=2, seed=0, trainer=job.trainer()).model)
-    assert (torch.load(tmp_path / "parent.pt") - alone).std() < 0.05  # the noise is 0.2
+    predictions, have_heads = torch.load(tmp_path / "parent.pt")
+    assert (predictions - alone).std() < 0.05  # the noise is 0.2
+    assert have_heads == [True, True]  # which take gradients to fit, as an update does
 
 
 def test_one_process_needs_no_agreement():

@@ -170,6 +170,28 @@ def test_a_model_is_fitted_asked_plotted_and_saved(name, ratings, second_device,
         assert name == "plain" or moved.model.device == moved.layer.device
 
 
+class WithPlainTensor(Tower):
+    """It keeps a tensor that is no buffer, as many a model keeps its graph."""
+
+    def __init__(self, device):
+        super().__init__()
+        self.lifts = torch.linspace(0, 1, SHAPE[1], device=device)
+        self.to(device)
+
+    def forward(self, rows, cols):
+        return super().forward(rows, cols)[:, 0] + self.lifts[cols]
+
+
+@pytest.mark.filterwarnings("ignore::scmc_torch.ScmcWarning")
+def test_the_models_of_folds_forecast_where_they_were_trained(ratings, second_device):
+    settings = {"group_size": 2, "seed": 0, "progress": False, "options": {"max_epochs": 1}}
+    module = WithPlainTensor(second_device)
+    predictor = fit(ratings, module, folds=2, device=second_device, **settings)
+    forecasts = predictor.layer.set_aside.out_of_fold
+    assert len(forecasts) == len(ratings)
+    assert forecasts.isfinite().all()
+
+
 @pytest.mark.filterwarnings("ignore::scmc_torch.ScmcWarning")
 def test_a_moved_predictor_takes_in_a_newcomer(ratings, second_device):
     predictor = fit(ratings, "als", group_size=2, seed=0, progress=False, device="cpu")

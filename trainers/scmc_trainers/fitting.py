@@ -16,7 +16,7 @@ from scmc_torch.errors import InputError
 from scmc_torch.predicting import titles_in
 from scmc_torch.rules import as_rule
 from scmc_torch.splits import Split, choose_split
-from scmc_trainers.plumbing.distributed import on_first_process, shard_of
+from scmc_trainers.plumbing.distributed import check_same_ratings, on_first_process, shard_of
 from scmc_trainers.training import Training
 
 __all__ = ["fit"]
@@ -103,6 +103,8 @@ def fit(
         ckpt_path=ckpt_path,
     )
     seed = training.seed
+    check_same_ratings(trainer, ratings, "ratings")
+    check_same_ratings(trainer, assigned, "assigned ratings")
     if assigned is not None and holdout_kind == "random":
         holdout_kind = "assigned"
     processes = shard_of(trainer)
@@ -128,6 +130,8 @@ def fit(
         fold_models = _train_folds(training, parts)
         trained = training.run(parts.train)
         return_freed_memory(len(ratings))
+    # A module may keep plain tensors on the device, and these did not go along to the CPU.
+    fold_models = [one.to(training.device) for one in fold_models]
     # These were made before the replicas were aligned, and every process must learn one rule.
     holdout = trained.holdout, on_first_process(trainer, lambda: trained.holdout_predictions)
     layer = calibrate(

@@ -21,6 +21,7 @@ from scmc_trainers.plumbing.copies import copy_of_module, spare_trainer
 from scmc_trainers.plumbing.data_module import RatingsDataModule, training_part
 from scmc_trainers.plumbing.distributed import (
     align_replicas,
+    check_same_ratings,
     forks_workers,
     shard_of,
     shared_seed,
@@ -136,7 +137,7 @@ class Training:
             callbacks.append(Stopping(holdout, patience))
             return [*callbacks, Progress(self.label)] if self.progress else callbacks
         if starts_workers(trainer):
-            callbacks.append(WorkerSetup(self.stream.seed, forks_workers(trainer)))
+            callbacks.append(WorkerSetup(self.stream.seed))
         if isinstance(uncompiled(self.assembly.learner), Completer):
             # The caller's Trainer says how long to train, unless it sets no limit at all.
             endless = trainer.max_epochs is None and trainer.max_steps == -1
@@ -173,6 +174,7 @@ class Training:
         train = training_part(train)
         if train.shape != self.ratings.shape:
             raise InputError(f"expected ratings of shape {self.ratings.shape}, got {train.shape}")
+        check_same_ratings(self.trainer, train, "training ratings")
         self.has_run = True
         module = self.assembly.module
         learner = self.assembly.learner

@@ -68,6 +68,7 @@ class Embeddings(nn.Module):
     activity: Tensor
     slots: Tensor
     slot_weights: Tensor
+    static_buffers = ("counts", "activity", "slots", "slot_weights")
 
     def __init__(self, n: int, size: int, n_activity: int) -> None:
         super().__init__()

@@ -33,6 +33,11 @@ class Tables(nn.Module):
             self.register_buffer(name, None)
 
     @property
+    def static_buffers(self) -> tuple[str, ...]:
+        """Gradient steps change no table, and a sweep gives every process the same ones."""
+        return "_placement", *self.table_names
+
+    @property
     def filled(self) -> bool:
         return getattr(self, self.table_names[0]) is not None
 

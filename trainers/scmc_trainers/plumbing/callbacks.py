@@ -40,15 +40,10 @@ def copy_of_state(module: LightningModule) -> dict[str, Any]:
 
 
 class WorkerSetup(Callback):
-    """Readies a forked or spawned worker: its threads, and the accelerator's generator."""
+    """Seeds the accelerator's generator in a forked or spawned worker."""
 
-    def __init__(self, seed: int, forked: bool) -> None:
+    def __init__(self, seed: int) -> None:
         self.seed = seed
-        self.forked = forked
-
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if self.forked:  # OpenMP would wait for ever for the parent's threads, which a fork lacks
-            torch.set_num_threads(1)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.strategy.root_device.type != "cpu":

@@ -9,10 +9,18 @@ from lightning.pytorch import LightningDataModule
 
 from scmc_models.shared.base import Batch, check_number, moments
 from scmc_models.shared.solver import Solver
-from scmc_torch._internal import check_count, generator, needs_double, quote, resolve_seed, scramble
+from scmc_torch._internal import (
+    check_count,
+    generator,
+    has_float64,
+    needs_double,
+    quote,
+    resolve_seed,
+    scramble,
+)
 from scmc_torch.data import Ratings, collected, entry_keys, in_blocks, select
 from scmc_torch.errors import InputError
-from scmc_trainers.plumbing.distributed import shared_seed
+from scmc_trainers.plumbing.distributed import check_same_ratings, forks_workers, shared_seed
 
 __all__ = ["RatingsDataModule", "training_part"]
 
@@ -150,8 +158,12 @@ class RatingsDataModule(LightningDataModule):
         self._double = needs_double(*moments(self.fitted_on))
 
     def setup(self, stage: str) -> None:
+        if self.trainer is not None and forks_workers(self.trainer):
+            # OpenMP would wait for ever for the parent's threads. No other `setup` runs earlier.
+            torch.set_num_threads(1)
         # Unseeded processes would each hold out a slice that the others train on.
         seed = shared_seed(self.trainer, self.seed)
+        check_same_ratings(self.trainer, self.ratings, "training ratings")
         if seed != self.seed:
             self.seed = seed
             self.fitted_on, self.holdout = _hold_out(self.ratings, self.share, seed)
@@ -197,6 +209,6 @@ class RatingsDataModule(LightningDataModule):
         if trainer is not None:
             device = trainer.strategy.root_device
             shard = trainer.global_rank, trainer.world_size
-            double = (double or trainer.precision == "64-true") and device.type != "mps"
+            double = (double or trainer.precision == "64-true") and has_float64(device)
         like = torch.empty(0, dtype=torch.float64 if double else torch.float32, device=device)
         return Batches(ratings, size, shard, like, shuffler)

@@ -1,6 +1,7 @@
 """Keeping the processes of a distributed Trainer in step outside `Trainer.fit`."""
 
 import pickle
+import zlib
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any, TypeVar
@@ -11,12 +12,14 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch import nn
 
 from scmc_torch._internal import Processes, resolve_seed
+from scmc_torch.data import Ratings, entry_keys, in_blocks
 from scmc_torch.errors import InputError, ModelError
 from scmc_torch.registry import one_line
 from scmc_trainers.plumbing.legacy_lightning import package_of
 
 __all__ = [
     "align_replicas",
+    "check_same_ratings",
     "check_trainer",
     "forks_workers",
     "on_first_process",
@@ -26,6 +29,9 @@ __all__ = [
 ]
 
 Result = TypeVar("Result")
+
+_COMPARED = ("number", "ids", "entries", "values")
+"""What each place in a `_fingerprint` stands for."""
 
 
 def check_trainer(trainer: Any) -> None:
@@ -89,6 +95,42 @@ def shared_seed(trainer: Trainer | None, seed: int | None) -> int:
             strategy.launcher.launch(lambda: None, trainer=trainer)
         strategy.setup_environment()
     return int(strategy.broadcast(seed))
+
+
+def _fingerprint(ratings: Ratings | None) -> list[int]:
+    """The number of ratings, and checksums of their ids, their entries and their values."""
+    if not isinstance(ratings, Ratings):
+        return [0] * len(_COMPARED)
+    ids = entries = values = 0
+    for index in (ratings.user_ids.index, ratings.item_ids.index):
+        is_numeric = index.dtype.kind == "i"
+        content = index.to_numpy().tobytes() if is_numeric else ascii(index.tolist()).encode()
+        ids = zlib.crc32(content, ids)
+    for rows, cols, block in in_blocks(ratings):
+        entries = zlib.crc32(entry_keys(rows, cols, ratings.shape[0]).numpy().data, entries)
+        values = zlib.crc32(block.contiguous().numpy().data, values)
+    return [len(ratings), ids, entries, values]
+
+
+def check_same_ratings(trainer: Trainer | None, ratings: Ratings | None, name: str) -> None:
+    """Refuse, on every process, ratings that are not the same on all of them.
+
+    Each takes its share of the work by position, and trusts the others to do the rest.
+    """
+    processes = shard_of(trainer)
+    if trainer is None or processes.size == 1 or starts_workers(trainer):
+        return  # spawned and forked workers have their parent's ratings
+    own = torch.tensor(_fingerprint(ratings), device="cpu")
+    first, *others = processes.joined(own).view(processes.size, -1).tolist()
+    for rank, other in enumerate(others, 1):
+        if other != first:
+            places = zip(_COMPARED, first, other, strict=True)
+            what = next(what for what, one, another in places if one != another)
+            raise InputError(
+                f"process 0 has {first[0]:,} {name} and process {rank} has {other[0]:,}, which "
+                f"differ in their {what}: give every process all the ratings and the same "
+                "settings, and seed whatever draws or shuffles them"
+            )
 
 
 def on_first_process(trainer: Trainer | None, function: Callable[[], Result]) -> Result:
