@@ -66,7 +66,8 @@ def fit_and_test(name: str, base: Ratings, test: Ratings, **options: Any) -> Fit
 def _fit_surprise(base: Ratings, test: Ratings) -> Fit:
     import surprise
 
-    data = surprise.Dataset.load_from_df(base.to_frame(), surprise.Reader(rating_scale=base.scale))
+    by_user = base.to_frame().sort_values(["user", "item"])  # its descent follows the rows' order
+    data = surprise.Dataset.load_from_df(by_user, surprise.Reader(rating_scale=base.scale))
     job = partial(surprise.SVD(**TUNED_SVD, random_state=0).fit, data.build_full_trainset())
     model, wall, cpu = timed(job)
     answers = model.test(list(test.to_frame().itertuples(index=False)))

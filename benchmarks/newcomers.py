@@ -93,7 +93,7 @@ def favourites(n_seeds: int, assigned: bool) -> Rows:
 def _joinings(ratings: Ratings, n_draws: int) -> pd.DataFrame:
     """Whether batches of the last fifth of the users are named, by how they join."""
     random = np.random.default_rng(0)
-    frame = ratings.to_frame().sample(frac=1, random_state=0)
+    frame = ratings.to_frame().sort_values(["user", "item"]).sample(frac=1, random_state=0)
     users = frame["user"].drop_duplicates().sort_values().to_numpy()
     later = users[-len(users) // 5 :]
     old = Ratings.from_frame(frame[~frame["user"].isin(later)], scale=ratings.scale)

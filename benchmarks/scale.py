@@ -120,9 +120,9 @@ def _fit(model: str, size: Size, folder: Path, mapped: bool, *process: int) -> d
     return found
 
 
-def _load(path: Path) -> str:
+def _load(path: Path, mapped: bool) -> str:
     with private_peak() as memory:
-        predictor, _, cpu = timed(partial(load, path))
+        predictor, _, cpu = timed(partial(load, path, mapped=mapped))
         predictor.recommend(range(K))
     sizes = memory.growth / 2**20, path.stat().st_size / 2**20
     return f"{cpu:.1f} s of CPU, " + "peak {:.0f} MiB, for a file of {:.0f} MiB".format(*sizes)
@@ -157,7 +157,8 @@ def run(quick: bool = False, millions: int = 10, model: str = "mf") -> list[tupl
         rows += [
             ("fit on disk", _line(on_disk)),
             ("  first recommend; later ones; save", serving),
-            ("  load and recommend", call(_load, folder / "model.scmc")),
+            ("  load and recommend", call(_load, folder / "model.scmc", False)),
+            ("  the same, mapped", call(_load, folder / "model.scmc", True)),
         ]
         if size == SIZES[max(SIZES)]:
             return rows

@@ -92,7 +92,7 @@ def cases() -> dict[str, dict[str, Any]]:
     sparse = scipy.sparse.coo_array(weights * (weights > 0.6))
     larger = simulate(200, 24, 2800, unevenness=0.1, seed=0).ratings  # enough to calibrate picks
     couples = {f"couple {first // 2}": [first, first + 1] for first in range(0, 200, 2)}
-    frame = ratings.to_frame()
+    frame = ratings.to_frame().sort_values(["user", "item"], ignore_index=True)
     dated = Ratings.from_frame(frame.assign(timestamp=1_700_000_000 + 60 * frame.index))
     favourites = Ratings.from_frame({"user": "new", "item": [1, 2], "rating": 5})
     small = {"rank": 2}

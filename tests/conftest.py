@@ -1,4 +1,3 @@
-import gc
 import os
 from contextlib import nullcontext
 from pathlib import Path
@@ -14,18 +13,6 @@ def pytest_addoption(parser):
     parser.addoption(
         "--device", default="cpu", help="device for models, layers and regions; sim is simulated"
     )
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_collection():
-    """Keep the garbage collector from walking again and again through all that is imported."""
-    gc.disable()
-    try:
-        return (yield)
-    finally:
-        gc.freeze()
-        gc.set_threshold(20_000)  # a judgement: 700, the default, collects during every small fit
-        gc.enable()
 
 
 def pytest_collection_finish(session):

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.caching import BOOKKEEPING, Cache
-from scmc_torch._internal.precision import needs_double, typical_size
+from scmc_torch._internal.precision import needs_double
 from scmc_torch.calibration.audiences import Audience, Households, Strangers
 from scmc_torch.calibration.chance import Axis, Chance, Links
 from scmc_torch.calibration.held_out import HeldOut
@@ -212,11 +212,7 @@ class Registry:
         size, strategy = key
         low, high = self.about.scale or (-math.inf, math.inf)
         pieces = size if strategy == "average" else 1
-        return Axis(low, high, self.about.grid, pieces, self._typical_size)
-
-    @cached_property
-    def _typical_size(self) -> float:
-        return typical_size(self.held_out.values)
+        return Axis(low, high, self.about.grid, pieces, self.forecaster.typical_size)
 
     @cached_property
     def unit_of_odds(self) -> float:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from scmc_torch._internal.buffers import BufferModule, expect
 from scmc_torch._internal.caching import BOOKKEEPING
+from scmc_torch._internal.precision import typical_size
 from scmc_torch.completer import CHUNK, Model, model_tensors, predict_entries
 from scmc_torch.errors import ModelError, StaleModelError
 from scmc_torch.rules import Forecast, Rule
@@ -77,9 +78,13 @@ class Forecaster(BufferModule):
     Scores are only valid for the model that made them. All those outputs are compared again after
     a change to any of its tensors. Otherwise a few are, in rotation, since a write through `.data`
     or a change inside a plain function leaves no other trace.
+
+    Attributes:
+        typical_size: That of the calibration ratings. It says how far rounding can move a rating.
     """
 
     rule: Rule
+    typical_size = 1.0
 
     def __init__(
         self,
@@ -98,6 +103,7 @@ class Forecaster(BufferModule):
         self.rows = rows
         self.cols = cols
         self.outputs = expect(outputs, "outputs", *rows.shape, None)
+        self.typical_size = typical_size(values)
         rounding = _rounding(model, outputs[..., 0], values)
         # Chances are not in the ratings' units, and round like numbers near 1.
         further = rounding if rule.uses_reach else rounding / values.std(correction=0) + 1e-3

@@ -99,8 +99,8 @@ def read_ratings(
         >>> sheet = io.StringIO("Name,Up,Jaws\\nann,5 stars,Not seen\\nben,2 stars,4 stars")
         >>> read_ratings(sheet, missing="Not seen").to_frame()
           user  item  rating
-        0  ann    Up     5.0
-        1  ben  Jaws     4.0
+        0  ben  Jaws     4.0
+        1  ann    Up     5.0
         2  ben    Up     2.0
     """
     arguments = dict(locals())

@@ -156,3 +156,11 @@ def test_users_solved_in_bands_give_the_same_model(monkeypatch):
     monkeypatch.setattr(variational, "BAND", 1)
     banded = train(ratings, **settings)
     torch.testing.assert_close(banded.state_dict(), whole.state_dict(), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"rank": 0}, {"pattern_rank": 0}])
+def test_a_rank_of_zero_trains_with_several_threads(options):
+    full, observed, missing = low_rank((60, 50), 1, 0.5, 0.1)
+    effects = np.linspace(0, 9, 60)[:, None]
+    model = train(Ratings.from_dense(observed + effects), options=options, seed=0, progress=False)
+    assert rmse(model, *missing, torch.from_numpy(full + effects)[missing]) < 1.2 * full.std()

@@ -1,5 +1,6 @@
 """An autoencoder of the columns of the ratings, over sparse input."""
 
+import threading
 from typing import Any, NamedTuple
 
 import torch
@@ -26,6 +27,9 @@ CODE_RIDGE = 10.0
 
 Entries = tuple[Tensor, Tensor]
 """`(rows, cols)`, each `[n]`."""
+
+_refreshing = threading.Lock()
+"""Held while a cache of codes is renewed, as the first query of a copied model does."""
 
 
 class _Columns(NamedTuple):
@@ -216,10 +220,11 @@ class Autoencoder(VariationalCompleter):
         """Renew the cache if it may be stale. A loaded model has no input, so its codes stand."""
         if self._columns is None or self._encoded == (versions := self._versions()):
             return
-        with torch.no_grad(), torch.autocast(self.codes.device.type, enabled=False):
-            items = torch.arange(len(self.codes), device=self.codes.device)
-            self.codes.copy_(self._encode(items, self.users(), self.encoder.prior.mean))
-        self._encoded = versions
+        with _refreshing, torch.no_grad(), torch.autocast(self.codes.device.type, enabled=False):
+            if self._encoded != versions:  # unless another thread came first
+                items = torch.arange(len(self.codes), device=self.codes.device)
+                self.codes.copy_(self._encode(items, self.users(), self.encoder.prior.mean))
+                self._encoded = versions
 
     def vectors(self, rows: Tensor, cols: Tensor) -> tuple[Tensor, Tensor]:
         if self.training and torch.is_grad_enabled() and self._columns is not None:

@@ -153,7 +153,8 @@ def test_all_state_is_buffers_that_keep_their_dtype(split):
     expected = layer(groups)
     assert_same_regions(layer.half()(groups), expected)
     for module in layer.to("meta").modules():
-        assert not any(isinstance(value, torch.Tensor) for value in vars(module).values())
+        tensors = {name: held for name, held in vars(module).items() if torch.is_tensor(held)}
+        assert all(held is module._buffers.get(name) for name, held in tensors.items())
     assert {buffer.device.type for buffer in layer.buffers()} == {"meta"}
     assert split.design.mass.device.type == split.values.device.type == "cpu"
 

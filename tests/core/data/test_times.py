@@ -186,7 +186,7 @@ def test_repeats_against_pandas(rule, timed):
     by_time = timed and rule in ("latest", "earliest")
     ordered = frame.sort_values("time", kind="stable") if by_time else frame
     method = {"latest": "last", "earliest": "first", "highest": "max", "lowest": "min"}
-    expected = ordered.groupby(["user", "item"])["rating"].agg(method.get(rule, rule))
+    expected = ordered.groupby(["item", "user"])["rating"].agg(method.get(rule, rule))
     with pytest.warns(ScmcWarning, match=f"{60 - len(expected)} repeated"):
         ratings = Ratings.from_frame(frame, repeats=rule, time=None if timed else False)
     np.testing.assert_allclose(ratings.to_frame()["rating"], expected, rtol=1e-14)

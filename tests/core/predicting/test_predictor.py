@@ -77,7 +77,7 @@ def test_mixed_sizes_have_a_row_for_each_member(predictor, ratings):
 
 
 def test_bad_queries_name_the_cause(predictor, ratings):
-    rated, item = ratings.to_frame().iloc[0], unrated(ratings, ["u1"])[0]
+    rated, item = ratings.to_frame().query("user == 'u0'").iloc[0], unrated(ratings, ["u1"])[0]
     faults = [
         (UnknownIdError, "unknown user '7'", [["7"]], [item]),
         (UnknownIdError, "unknown item 0", [["u1"]], [0]),

@@ -28,7 +28,8 @@ def load(data, **options):
 
 
 def read(data, **options):
-    return list(load(data, **options).to_frame().iloc[:, :3].itertuples(index=False, name=None))
+    frame = load(data, **options).to_frame().sort_values("user", kind="stable")
+    return list(frame.iloc[:, :3].itertuples(index=False, name=None))
 
 
 def zipped(files):
