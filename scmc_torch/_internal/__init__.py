@@ -2,6 +2,7 @@
 
 from scmc_torch._internal.aliases import OldPaths
 from scmc_torch._internal.buffers import gather
+from scmc_torch._internal.caching import INDEXING
 from scmc_torch._internal.checks import (
     as_indices,
     as_real,
@@ -33,7 +34,7 @@ from scmc_torch._internal.linear_algebra import (
     shrink_singular_values,
     subspace_iteration,
 )
-from scmc_torch._internal.precision import needs_double, rounding
+from scmc_torch._internal.precision import as_rated, needs_double, rounding
 from scmc_torch._internal.processes import Processes
 from scmc_torch._internal.randomness import (
     GLOBAL_STATE_LOCK,
@@ -45,12 +46,14 @@ from scmc_torch._internal.randomness import (
 
 __all__ = [
     "GLOBAL_STATE_LOCK",
+    "INDEXING",
     "OVERSAMPLING",
     "Device",
     "OldPaths",
     "Processes",
     "add_at",
     "as_indices",
+    "as_rated",
     "as_real",
     "as_tensor",
     "block_size",

@@ -1,5 +1,6 @@
 """Results that are made on first use, and the locks under which threads share them."""
 
+import os
 import threading
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -15,7 +16,14 @@ Value = TypeVar("Value")
 BOOKKEEPING = threading.Lock()
 """Held for a moment, to change a count or to store a result. Its holder takes no other lock."""
 INDEXING = threading.RLock()
-"""Held while an index of the ratings is made. Its holder calls no model and fills no `Cache`."""
+"""Held while a table is made from all the ratings. Its holder fills no `Cache`."""
+
+if hasattr(os, "register_at_fork"):
+    # A child would inherit a lock that another thread held, without the thread that releases it.
+    for _lock in (BOOKKEEPING, INDEXING):  # a fork takes them in the reverse order
+        os.register_at_fork(
+            before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+        )
 
 
 class Cache(dict[Any, Any]):

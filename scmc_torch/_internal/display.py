@@ -20,6 +20,7 @@ __all__ = [
     "guard_formula",
     "joined",
     "plot_text",
+    "span_text",
     "terminal_text",
     "to_csv",
     "to_html",
@@ -41,6 +42,18 @@ _EXACT_IN_A_DOUBLE = 2**53
 def terminal_text(value: Any) -> str:
     r"""The text of a value with its control characters made visible, such as `\x1b`."""
     return _INVISIBLE.sub(lambda found: found[0].encode("unicode_escape").decode(), str(value))
+
+
+def span_text(low: float, high: float) -> str:
+    """A range of ratings, with six digits beyond those that its ends have in common.
+
+    Examples:
+        >>> print(span_text(0.5, 5.0), "and", span_text(1e9 + 1, 1e9 + 5))
+        0.5 to 5 and 1000000001 to 1000000005
+    """
+    ratio = abs(low) / (high - low) if low < high else 0
+    digits = 6 + (int(math.log10(ratio)) if 1 < ratio < math.inf else 0)
+    return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
 def plot_text(value: Any) -> str:

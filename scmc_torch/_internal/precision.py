@@ -9,6 +9,7 @@ from torch import Tensor
 
 __all__ = [
     "ROUNDING",
+    "as_rated",
     "dtype_for_units",
     "is_reduced",
     "needs_double",
@@ -20,6 +21,8 @@ __all__ = [
 ROUNDING = {torch.float32: 1e-5, torch.float64: 2e-15}
 """How far a short sum may be off, as a share of its terms. These are judgements: about 100 steps of
 the last digit for a model's products, and 10 for an average of ratings."""
+_SLIGHT = 1e-4
+"""In deviations of the ratings: about what float32 blurs them by where `needs_double` begins."""
 
 # Torch 2.9 added an `fp32_precision` to each of these, beside the two older switches.
 _NEWER_SETTINGS: list[Any] = [
@@ -46,11 +49,21 @@ def dtype_for_units(shift: float, spread: float) -> torch.dtype:
 
 
 def rounding(value: Any, size: Any) -> Any:
-    """How far float64 arithmetic on ratings of about this `size` may leave a value off.
-
-    Every tolerance on ratings comes from here. A fixed one would be wrong in some unit.
-    """
+    """How far float64 arithmetic on ratings of about this `size` may leave a value off."""
     return ROUNDING[torch.float64] * (abs(value) + abs(size))
+
+
+def as_rated(threshold: float, values: Tensor) -> float:
+    """The threshold; or what float32 makes of it, if the values came as float32 and hold that.
+
+    Ratings of 0.001 that came as float32 are 0.00100000005, and a limit of 0.001 is meant for them.
+    """
+    single = torch.tensor(threshold, dtype=torch.float64, device="cpu").float().item()
+    if single == threshold or not (values == single).any():
+        return threshold
+    # Whole numbers far from 0 fit float32 too, and there it would move the threshold by a lot.
+    is_slight = abs(single - threshold) < _SLIGHT * values.std(correction=0)
+    return single if is_slight and values.float().eq(values).all() else threshold
 
 
 def typical_size(values: Tensor) -> float:

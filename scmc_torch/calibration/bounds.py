@@ -238,6 +238,7 @@ def chances(registry: Registry, forecast: Forecast, strategy: str, rating: float
     if not len(result):
         return result
     members, law = forecast.rows.T, registry.rule.law(forecast, strategy)
+    rating = registry.thresholds[rating]
     for route, positions in registry.by_route(members):
         chance = registry.chances[route, members.shape[0], strategy]
         if positions is None:

@@ -13,14 +13,14 @@ A query's **route** says whose groups speak for it. With its size and its target
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from scmc_torch._internal.caching import BOOKKEEPING, Cache
-from scmc_torch._internal.precision import needs_double
+from scmc_torch._internal.precision import as_rated, needs_double
 from scmc_torch.calibration.audiences import Audience, Households, Strangers
 from scmc_torch.calibration.chance import Axis, Chance, Links
 from scmc_torch.calibration.held_out import HeldOut
@@ -79,6 +79,7 @@ class Registry:
         calibrations: By `QueryKind`. One is `None` if the held-out set gives no group for it.
         chances: By route, size and strategy.
         axes: By size and strategy, which is `None` for the members' own ratings.
+        thresholds: By a rating that the caller gave: that rating `as_rated`.
         rare: By size: `[n_cols]` flags of the columns too rare for such groups, or `None`.
         plannings: By whether low is good.
         screens: By audience, size, goal and whether the screen is lenient.
@@ -100,6 +101,7 @@ class Registry:
         self.calibrations = Cache(self._calibration, 512)
         self.chances = Cache(self._chance, 512)
         self.axes = Cache(self._axis, 512)
+        self.thresholds = Cache(partial(as_rated, values=held_out.values))
         self.rare = Cache(held_out.rare, 128)
         self.plannings = Cache(self._planning)
         self.screens = Cache(self._screen)

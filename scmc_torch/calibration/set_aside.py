@@ -1,6 +1,6 @@
 """What a layer keeps so that it can calibrate again without training."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -101,6 +101,9 @@ class Record:
         self.values = expect(values, "the ratings", None)
         self.withheld = expect(withheld, "withheld", len(values), dtype=torch.bool)
         self.times = times
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(vars(self))  # at once, since a query in another thread may add an attribute
 
     def values_at(self, places: Tensor) -> Tensor:
         return self.values[places]

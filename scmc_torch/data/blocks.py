@@ -181,7 +181,7 @@ class _Selection(Ratings):
         )
 
     def subset(self, keep: Any) -> Ratings:
-        chosen = self.source.subset(self.in_source(as_mask(keep, len(self), self._frame_index)))
+        chosen = self.source.subset(self.in_source(as_mask(keep, len(self), self._numbering)))
         vars(chosen).update(without_entries(self))
         return chosen
 
@@ -189,5 +189,5 @@ class _Selection(Ratings):
 def without_entries(ratings: Ratings) -> dict[str, Any]:
     """The shape, ids, features and scale: what a subset has in common with its ratings."""
     own = {*_ENTRY, "times", "levels", "source", "bits", "_length", "_counts", "_keys"}
-    own.add("_frame_index")
+    own.add("_numbering")
     return {name: value for name, value in vars(ratings).items() if name not in own}

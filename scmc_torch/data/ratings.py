@@ -17,11 +17,12 @@ from scmc_torch._internal.checks import (
     check_range,
     quote,
 )
+from scmc_torch._internal.display import span_text
 from scmc_torch.data.advice import advising, as_keyword
 from scmc_torch.data.columns import WITHOUT_RATINGS, ColumnName
 from scmc_torch.data.frames import dense_entries, rating_columns, with_ids_as_labels
 from scmc_torch.data.ids import Ids
-from scmc_torch.data.masks import as_mask
+from scmc_torch.data.masks import Numbering, as_mask
 from scmc_torch.data.missing import MissingCodes
 from scmc_torch.data.pattern import entry_keys
 from scmc_torch.data.plausibility import doubt_codes
@@ -113,7 +114,7 @@ class Ratings:
     """
 
     times: Tensor | None = None
-    _frame_index: pd.Index | None = None
+    _numbering: Numbering | None = None
 
     def __init__(
         self,
@@ -173,7 +174,7 @@ class Ratings:
         """Take sorted rows, cols, values and perhaps times as the entries."""
         self.rows, self.cols, self.values, *times = map(torch.from_numpy, columns)
         self.times = times[0] if times else None
-        self._frame_index = None
+        self._numbering = None
 
     def _reindex(self, rows: Tensor, cols: Tensor) -> None:
         """Give the entries new `[n]` indices, and put them in order again."""
@@ -324,10 +325,10 @@ class Ratings:
             >>> ratings.subset(frame["time"] < 25).times.tolist()
             [20.0, 10.0]
         """
-        kept = as_mask(keep, len(self), self._frame_index).nonzero()[:, 0]
+        kept = as_mask(keep, len(self), self._numbering).nonzero()[:, 0]
         other = copy.copy(self)
         vars(other).pop("levels", None)
-        other._frame_index = None
+        other._numbering = None
         other.rows, other.cols, other.values = self.rows[kept], self.cols[kept], self.values[kept]
         other.times = None if self.times is None else self.times[kept]
         return other
@@ -394,15 +395,14 @@ class Ratings:
         columns = {"user": ids["user"], "item": ids["item"], "rating": self.values.numpy()}
         if self.times is not None:
             columns["time"] = self.times.numpy()
-        if self._frame_index is None:
-            self._frame_index = pd.RangeIndex(len(self))
-        return pd.DataFrame(columns, index=self._frame_index.view(), copy=True)
+        self._numbering = self._numbering or Numbering(len(self), self.item_ids.role)
+        return self._numbering.frame(columns)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __repr__(self) -> str:
-        scale = "no scale" if self.scale is None else "scale {:g} to {:g}".format(*self.scale)
+        scale = "no scale" if self.scale is None else f"scale {span_text(*self.scale)}"
         return (
             f"Ratings({len(self):,} ratings, {self.shape[0]:,} {self.user_ids.role}s × "
             f"{self.shape[1]:,} {self.item_ids.role}s, {scale})"

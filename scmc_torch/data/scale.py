@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.checks import quote
+from scmc_torch._internal.display import span_text
 from scmc_torch.errors import InputError
 
 Scale = tuple[float, float] | None
@@ -54,7 +55,7 @@ def check_scale(scale: Any, values: Tensor) -> ScaleSetting:
     outside = values[(values < low) | (values > high)]
     if len(outside):
         raise InputError(
-            f"{len(outside):,} ratings lie outside the scale {low:g} to {high:g}, "
+            f"{len(outside):,} ratings lie outside the scale {span_text(low, high)}, "
             f"such as {float(outside[0])}"
         )
     return low, high

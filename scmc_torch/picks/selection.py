@@ -59,7 +59,7 @@ class Selector:
         self.registry = registry
         self.strategy = strategy
         self.aggregate = MIRRORED[strategy] if low_is_good else strategy
-        self.rating = rating
+        self.rating = registry.thresholds[rating]
         self.low_is_good = low_is_good
         self.tally = Tally(hit_rate)
         self.routes = {"selection"}

@@ -82,7 +82,8 @@ class OwnRatings(NamedTuple):
 
     def chance(self, layer: ConformalLayer, at_least: float) -> Tensor:
         """`[m]` chances that all reach a rating. They are 0 if an own rating falls short."""
-        short = (self.rated & (self.values < check_rating(at_least, "at_least"))).any(1)
+        least = layer.registry.thresholds[check_rating(at_least, "at_least")]
+        short = (self.rated & (self.values < least)).any(1)
         return self._spread(layer.chance(self.rest, at_least), 1).masked_fill_(short, 0)
 
     def _spread(self, of_rest: Tensor, elsewhere: float) -> Tensor:

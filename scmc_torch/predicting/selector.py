@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from scmc_torch._internal.checks import check_choice, check_count, check_hit_rate, check_rating
+from scmc_torch._internal.display import span_text
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.errors import InputError
 from scmc_torch.picks.selection import Selector
@@ -40,10 +41,10 @@ def _check_goal(layer: ConformalLayer, at_least: Any, at_most: Any) -> tuple[str
         values = layer.values if layer.record is None else layer.record.values
         seen = layer.cache.get("range", lambda: torch.stack(list(values.aminmax())).tolist())
         low, high = seen[0] if math.isinf(low) else low, seen[1] if math.isinf(high) else high
-    if not low <= rating <= high:
+    if not low <= layer.registry.thresholds[rating] <= high:
         raise InputError(
-            f"{name} is {rating:.12g}, which is off the scale: ratings run from {low:.12g} to "
-            f"{high:.12g}"
+            f"{name} is {rating:.12g}, which is off the scale: ratings run from "
+            f"{span_text(low, high)}"
         )
     return name, rating
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from scmc_torch._internal.checks import quote
-from scmc_torch._internal.display import terminal_text, to_html
+from scmc_torch._internal.display import span_text, terminal_text, to_html
 from scmc_torch.data.ratings import Ratings
 from scmc_torch.data.repeats import describe_rule
 from scmc_torch.limits import MAX_GROUP_SIZE
@@ -71,7 +71,7 @@ class Inspection:
         for role, count in zip(("user", "item"), ratings.shape, strict=True):
             parts.append(f"{count:,} {role}{'s' * (count != 1)}{self._origin(role)}")
         lowest, highest = float(ratings.values.min()), float(ratings.values.max())
-        parts.append(f"ratings of {lowest:g} to {highest:g}{self._origin('rating')}")
+        parts.append(f"ratings of {span_text(lowest, highest)}{self._origin('rating')}")
         if ratings.times is not None:
             parts.append(f"times{self._origin('time')}")
         amount = f"{len(ratings):,} rating{'s' * (len(ratings) != 1)}"
@@ -135,8 +135,8 @@ class Inspection:
         rows = {name: str(value) for name, value in self.reading.items()}
         rows |= {name: f"{facts[name]:,}" for name in ("ratings", "users", "items")}
         rows["density"] = f"{100 * facts['density']:.3g}%"
-        rows["values"] = "{lowest:g} to {highest:g}, mean {mean:.3g}".format(**facts)
-        rows["scale"] = "none" if scale is None else "{:g} to {:g}".format(*scale)
+        rows["values"] = f"{span_text(facts['lowest'], facts['highest'])}, mean {facts['mean']:.3g}"
+        rows["scale"] = "none" if scale is None else span_text(*scale)
         if levels := facts["levels"]:
             rows["scale"] += f", in steps of {levels[1] - levels[0]:g}"
         rule = describe_rule(self.repeats, self.ratings.times is not None)

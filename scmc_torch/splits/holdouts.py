@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from scmc_torch._internal.devices import on_cpu
+from scmc_torch._internal.display import span_text
 from scmc_torch._internal.randomness import generator
 from scmc_torch.data.pattern import find_keys
 from scmc_torch.data.ratings import Ratings
@@ -69,7 +70,7 @@ def join_holdout(train: Ratings, holdout: Ratings, name: str) -> tuple[Ratings, 
         warn(f"{summary}; they are left out")
     low, high = train.scale or (-torch.inf, torch.inf)
     if train._scale != "auto" and ((matched.values < low) | (matched.values > high)).any():
-        raise InputError(f"some {name} ratings lie outside the scale {low:g} to {high:g}")
+        raise InputError(f"some {name} ratings lie outside the scale {span_text(low, high)}")
 
     order = torch.cat([train.keys, matched.keys]).argsort()
     both = copy.copy(train)

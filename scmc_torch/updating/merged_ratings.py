@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from scmc_torch._internal.display import span_text
 from scmc_torch.conformal.layer import ConformalLayer
 from scmc_torch.data.ids import Ids
 from scmc_torch.data.ratings import Ratings, check_ratings
@@ -88,11 +89,11 @@ def _check_values(layer: ConformalLayer, new: Ratings) -> None:
     def example(flags: Tensor) -> str:
         first = flags.nonzero()[0, 0]
         entry = f"{new.user_ids.name(new.rows[first])} and {new.item_ids.name(new.cols[first])}"
-        return f"{float(new.values[first]):g} for {entry}"
+        return f"{float(new.values[first]):.12g} for {entry}"
 
     if scale is not None and (outside := (new.values < scale[0]) | (new.values > scale[1])).any():
         raise InputError(
-            f"the model's scale is {scale[0]:g} to {scale[1]:g}, and the new ratings hold "
+            f"the model's scale is {span_text(*scale)}, and the new ratings hold "
             f"{int(outside.sum()):,} outside it, such as {example(outside)}; correct them, or fit "
             "again with a wider scale"
         )

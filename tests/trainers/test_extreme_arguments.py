@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 import torch
 
-from scmc_torch import Focus, InputError, LimitError, simulate
+from scmc_torch import Focus, InputError, LimitError, Ratings, simulate
 from scmc_trainers import evaluate, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::scmc_torch.ScmcWarning")
@@ -53,6 +53,12 @@ def test_the_least_alpha_leaves_every_region_unbounded(predictor):
 )
 def test_a_list_longer_than_the_catalogue_is_the_whole_catalogue(predictor, ask):
     pd.testing.assert_frame_equal(ask(predictor, 10**30), ask(predictor, RATINGS.shape[1]))
+
+
+def test_a_scale_past_the_largest_float32_clips_nothing():
+    wide = Ratings(RATINGS.rows, RATINGS.cols, RATINGS.values, RATINGS.shape, scale=(0, 1e39))
+    picks = fit(wide, group_size=1, seed=0, progress=False).recommend([0], top=1)
+    assert 3 < picks["center"][0] < 6
 
 
 def test_a_rating_past_the_largest_float_is_out_of_reach(predictor):

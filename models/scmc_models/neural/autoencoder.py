@@ -1,6 +1,5 @@
 """An autoencoder of the columns of the ratings, over sparse input."""
 
-import threading
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +16,7 @@ from scmc_models.shared.fold_in import Change
 from scmc_models.shared.schedule import MAX_DEPTH, MAX_WIDTH
 from scmc_models.shared.sparse import SparseRows
 from scmc_models.shared.tables import Shapes, padded, reserve_tables
-from scmc_torch._internal import add_at, gather
+from scmc_torch._internal import INDEXING, add_at, gather
 from scmc_torch.data import Ratings, entry_keys, find_keys
 
 __all__ = ["Autoencoder"]
@@ -27,9 +26,6 @@ CODE_RIDGE = 10.0
 
 Entries = tuple[Tensor, Tensor]
 """`(rows, cols)`, each `[n]`."""
-
-_refreshing = threading.Lock()
-"""Held while a cache of codes is renewed, as the first query of a copied model does."""
 
 
 class _Columns(NamedTuple):
@@ -220,7 +216,7 @@ class Autoencoder(VariationalCompleter):
         """Renew the cache if it may be stale. A loaded model has no input, so its codes stand."""
         if self._columns is None or self._encoded == (versions := self._versions()):
             return
-        with _refreshing, torch.no_grad(), torch.autocast(self.codes.device.type, enabled=False):
+        with INDEXING, torch.no_grad(), torch.autocast(self.codes.device.type, enabled=False):
             if self._encoded != versions:  # unless another thread came first
                 items = torch.arange(len(self.codes), device=self.codes.device)
                 self.codes.copy_(self._encode(items, self.users(), self.encoder.prior.mean))

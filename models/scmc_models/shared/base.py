@@ -54,6 +54,13 @@ def moments(values: Tensor | Ratings) -> tuple[float, float]:
     return mean * size, (spread if spread > 1e-14 else 1e-2) * size
 
 
+def _ends(ratings: Ratings) -> tuple[float, float]:
+    """What to clip predictions to. An end that float32 cannot hold is left open."""
+    low, high = ratings.scale or (-math.inf, math.inf)
+    largest = torch.finfo(torch.float32).max
+    return low if abs(low) < largest else -math.inf, high if abs(high) < largest else math.inf
+
+
 class Completer(LightningModule):
     """A completer that learns standardised ratings and answers in the ratings' own units.
 
@@ -116,13 +123,13 @@ class Completer(LightningModule):
                 f"but these are {ratings.shape[0]:,} × {ratings.shape[1]:,}"
             )
         self.shift, self.spread = moments(ratings)
-        self.low, self.high = ratings.scale or (-math.inf, math.inf)
+        self.low, self.high = _ends(ratings)
         self.prepared = True
         self.converged = False
 
     def absorb(self, ratings: Ratings) -> None:
         """Called after training with all training ratings, the validation slice included."""
-        self.low, self.high = ratings.scale or (-math.inf, math.inf)
+        self.low, self.high = _ends(ratings)
 
     def score(self, rows: Tensor, cols: Tensor) -> Tensor:
         """`[n]` predictions of the standardised ratings."""

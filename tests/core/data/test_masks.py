@@ -64,7 +64,13 @@ def test_a_mask_of_another_table_is_not_taken_in_silence(table):
         with pytest.warns(ScmcWarning, match="may not be from ratings.to_frame"):
             ratings.subset(other["time"] < 30)
     frame = ratings.to_frame()
-    for other in (table, frame.sort_values("time", ignore_index=True), ratings.T.to_frame()):
+    for other in (
+        table,
+        table.sort_values("rating"),
+        frame.sort_values("time", ignore_index=True),
+        ratings.T.to_frame(),
+        ratings.T.to_frame().sort_values("time"),
+    ):
         with pytest.warns(ScmcWarning, match="may not be from ratings.to_frame"):
             ratings.subset(other["time"] < 30)
 

@@ -2,9 +2,12 @@
 
 import copy
 import io
+import multiprocessing
+import os
 import pickle
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,6 +17,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from scmc_torch import GroupPredictor, Ratings, calibrate, load, pooled_split, simulate
+from scmc_torch._internal.caching import BOOKKEEPING, INDEXING
 from scmc_torch.data.ids import Ids
 from scmc_torch.predicting import recommender as recommending
 from scmc_trainers import fit
@@ -116,6 +120,38 @@ def test_threads_share_an_updated_predictor_while_it_is_copied_saved_and_updated
             pd.testing.assert_frame_equal(task(shared), expected, check_exact=True)
 
     together(work)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("lock", [BOOKKEEPING, INDEXING], ids=["bookkeeping", "indexing"])
+def test_a_fork_inherits_no_lock_that_another_thread_held(lock):
+    is_held = threading.Event()
+
+    def hold():
+        with lock:
+            is_held.set()
+            time.sleep(0.2)
+
+    threading.Thread(target=hold).start()
+    is_held.wait()
+    child = multiprocessing.get_context("fork").Process(target=lock.acquire, daemon=True)
+    child.start()
+    child.join(20)
+    assert child.exitcode == 0
+
+
+def test_a_first_query_does_not_upset_a_pickle_that_is_being_made(split):
+    predictor = build(split)
+
+    class Interrupted(pickle.Pickler):
+        def reducer_override(self, part):
+            if part is predictor.layer.record.withheld:
+                predictor.recommend([300, 301])
+            return NotImplemented
+
+    Interrupted(file := io.BytesIO()).dump(predictor)
+    assert pickle.loads(file.getvalue()).recommend([7]).equals(predictor.recommend([7]))
 
 
 def test_an_attribute_is_never_absent_while_it_is_set(model_file):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from scmc_torch import Ratings, conformalize, load
+from scmc_torch._internal import as_rated
 from scmc_torch.adapters import FromLogits, FromUnitInterval
 from scmc_torch.monitoring.shown_bounds import ShownBounds
 from scmc_trainers import fit, train
@@ -158,6 +159,27 @@ def test_a_saved_factorization_keeps_its_hit_rate_where_low_is_good(units):
     assert chosen["chance"].mean() == pytest.approx(hits.mean(), abs=0.03)
 
 
+@pytest.mark.parametrize("floor", [0.001, 0.01, 0.1, 1e-9])
+def test_a_threshold_takes_in_the_ratings_that_float32_rounded_past_it(floor):
+    def chosen(dtype):
+        values = (TRUTHS["floor"] / 3 * floor).to(dtype)
+        parts = (Ratings(*mask.nonzero().T, values[mask], SHAPE) for mask in (TRAIN, HOLDOUT))
+        predictor = conformalize(lookup(SIGNAL / 3 * floor), *parts, group_size=1, seed=0)
+        users = [[user] for user in range(SHAPE[0])]
+        sides = {"at_most": floor}, {"at_least": floor}
+        return [len(predictor.select(users, hit_rate=0.7, **side)) for side in sides]
+
+    expected = chosen(torch.float64)
+    assert min(expected) > 1000
+    assert chosen(torch.float32) == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(("offset", "threshold"), [(1e9, 3), (1e7, 2.5)])
+def test_a_threshold_far_from_zero_is_not_rounded_to_a_rating(offset, threshold):
+    values = torch.arange(6, dtype=torch.float64) + offset
+    assert as_rated(offset + threshold, values) == offset + threshold
+
+
 class Additive(nn.Module):
     """Its outputs start near 0.5, as those of a last layer with a bias may."""
 
@@ -175,6 +197,16 @@ def test_a_plain_module_learns_in_any_unit(units):
     errors = units.undo(model(*LATER.nonzero().T).detach()) - SIGNAL[LATER].numpy()
     assert errors.std() < 0.25
     assert abs(errors.mean()) < 0.1
+
+
+def test_a_sigmoid_still_learns_shares_that_lie_far_from_a_half():
+    class Squashed(Additive):
+        def forward(self, rows, cols):
+            return super().forward(rows, cols).sigmoid()
+
+    units = Units(0.01, 87)  # about 0.9, as accuracies may be
+    model = train(units.ratings("continuous", TRAIN), Squashed(), seed=0, progress=False)
+    assert (float(model.shift), float(model.spread)) == (0, 1)
 
 
 @pytest.mark.parametrize("units", EXTREMES)

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from scmc_torch import InputError, Ratings, as_weights
 from scmc_torch._internal import (
+    as_rated,
     check_alpha,
     check_choice,
     check_count,
@@ -56,9 +57,9 @@ def _selecting(
     rates = [check_hit_rate(rate) for rate in _several(hit_rate, "hit_rate")]
     side, rating = "at_least", at_least
     if at_most is not None:
-        side, rating = "at_most", check_rating(at_most, "at_most")
+        side, rating = "at_most", as_rated(check_rating(at_most, "at_most"), ratings.values)
     if not ratings.values.min() <= rating <= ratings.values.max():
-        warn(f"{side} is {rating:g}, which is outside the ratings, so no selection is tested")
+        warn(f"{side} is {rating:.12g}, which is outside the ratings, so no selection is tested")
         return None
     return Selecting(rates, side, rating, strategy)
 
@@ -208,6 +209,7 @@ def evaluate(
         top = check_count(top, "top")
         rankings = [Ranking(top, strategy, level, bool(one_sided), snap) for level in alphas]
     at_least = usual_rating(ratings) if at_least is None else check_rating(at_least, "at_least")
+    at_least = as_rated(at_least, ratings.values)
 
     fit_groups = keywords.get("groups")
     test_groups = fit_groups if test_groups is None else test_groups

@@ -16,8 +16,8 @@ __all__ = ["PlainTraining"]
 
 PROBE = 4096
 """A judgement: enough outputs to tell what units a module answers in."""
-_FAR = 30
-"""A judgement: outputs that lie so many of the ratings' deviations away know nothing of them."""
+_DWARFING = 1000
+"""A judgement: outputs so many times as large as the ratings are not in the ratings' units."""
 
 
 def _choose_units(outputs: Tensor, values: Tensor, mean: float, std: float) -> tuple[float, float]:
@@ -26,9 +26,10 @@ def _choose_units(outputs: Tensor, values: Tensor, mean: float, std: float) -> t
     width = float(outputs.std(correction=0))
     if float(((outputs - values) / std).square().mean()) < 0.9:
         return 0.0, 1.0  # it has been trained before
-    is_far = abs(centre - mean) >= min(abs(centre), _FAR * std)
-    if is_far or abs(centre) < width / 4:
+    if abs(centre - mean) >= abs(centre) or abs(centre) < width / 4:
         return mean, std
+    if abs(centre) > _DWARFING * (abs(mean) + std):
+        return mean - std * centre, std
     # It adds the mean itself, or squashes its output into the scale. Stretch it about the mean
     # only if steps of ordinary size would take too long to cover the ratings' spread.
     return (mean - std * centre, std) if std > 10 and width < std / 50 else (0.0, 1.0)
