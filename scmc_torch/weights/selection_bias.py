@@ -8,7 +8,6 @@ a sample under w alone, which is known everywhere.
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,7 +27,8 @@ _KNOTS = 129
 
 
 def _positive(value: Any, what: str) -> float:
-    if isinstance(value, bool | np.bool_) or not 0 < as_real(value) < math.inf:
+    value = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(value, bool) or not 0 < as_real(value) < math.inf:
         raise InputError(f"{what} must be a positive, finite number, got {quote(value)}")
     return float(value)
 

@@ -80,6 +80,7 @@ def test_a_rating_past_the_largest_float_is_out_of_reach(predictor):
         (lambda p: p.layer.draw_groups(10**10), LimitError, "count is limited"),
         (lambda p: p.diagnose(n_queries=10**30), LimitError, "n_queries is limited"),
         (lambda p: p.recalibrate(selection_bias=5e-324), InputError, "infinitely likelier"),
+        (lambda p: p.recalibrate(selection_bias=torch.tensor(True)), InputError, "positive"),
         (lambda p: p.recalibrate(test_weights=Focus(min_ratings=10**30)), LimitError, "min_rat"),
         (lambda p: evaluate(RATINGS, repeats=10**30), LimitError, "repeats is limited"),
         (lambda p: evaluate(RATINGS, n_test=10**10), LimitError, "n_test is limited"),
